@@ -1,0 +1,59 @@
+"""Find the inputs for which a slow simulator's output passes a limit, in as few runs as possible."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from torchmivor import acquisition, geometry, problems, strategies
+    from torchmivor._designs import tplhd
+    from torchmivor._estimate import Estimate
+    from torchmivor._inputs import Integer, Log
+    from torchmivor._ledger import Run
+    from torchmivor._running.loop import RunResult, SimulatorError
+    from torchmivor._storage import StorageError
+    from torchmivor._study import Study
+    from torchmivor.kriging import OrdinaryKriging
+
+__version__ = "0.1.0"
+__all__ = [
+    "Estimate",
+    "Integer",
+    "Log",
+    "OrdinaryKriging",
+    "Run",
+    "RunResult",
+    "SimulatorError",
+    "StorageError",
+    "Study",
+    "acquisition",
+    "geometry",
+    "problems",
+    "strategies",
+    "tplhd",
+]
+
+# Names load on first use, so that `--help` and worker processes do not wait for torch.
+_HOMES = {
+    "Estimate": "_estimate",
+    "Integer": "_inputs",
+    "Log": "_inputs",
+    "OrdinaryKriging": "kriging",
+    "Run": "_ledger",
+    "RunResult": "_running.loop",
+    "SimulatorError": "_running.loop",
+    "StorageError": "_storage",
+    "Study": "_study",
+    "tplhd": "_designs",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    if name in __all__:
+        return import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

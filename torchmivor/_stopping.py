@@ -1,0 +1,1 @@
+def has_converged(campaign, tolerance): return False

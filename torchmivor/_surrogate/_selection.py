@@ -1,0 +1,94 @@
+"""Choosing among recipes, and deciding when a refit is worth its time."""
+
+import copy
+import math
+import warnings
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchmivor._surrogate._base import deviation_of
+from torchmivor._surrogate._jumps import slack_profile
+from torchmivor._surrogate._recipes import Data, Fitted, Recipe
+from torchmivor._surrogate._warp import Compressed, Logarithmic, Softened
+from torchmivor.kriging._fit import SearchError
+
+AUTO = "auto"
+RECIPES = (
+    Recipe("matern52-radial", Softened),
+    Recipe("matern32-radial", Softened),
+    Recipe("matern52-radial", Compressed),
+    Recipe("matern52-radial"),
+    Recipe("gaussian"),
+    Recipe("gaussian", Logarithmic),
+    Recipe("gaussian", Softened, slack_from=1.0),
+    Recipe("matern52-radial", Softened, slack_from=1.5),
+)
+
+# A few more samples hardly move the hyperparameters, unless one of them is a surprise.
+REFIT_GROWTH, RESELECT_GROWTH, SURPRISE = 1.06, 1.25, 5.0
+SWARM_UP_TO = 30
+LIKELIHOOD_WEIGHT, HANDICAP, LEAST_PROBABILITY = 0.3, 2.0, 0.01
+
+
+def badness(model: Fitted) -> float:
+    """The log loss of the left-out samples' classes, plus a share of the deviance.
+
+    Giving a sample slack costs one unit of deviance, since the choice is made from its output.
+    """
+    error, variance = model.kriging.leave_one_out()
+    side = torch.where(model.margins >= 0, 1.0, -1.0)
+    right = torch.special.ndtr(side * (model.margins - error) / deviation_of(variance))
+    deviance = model.deviance()
+    if model.recipe.slack_from is not None:
+        deviance += float((slack_profile(model.margins, model.recipe.slack_from) > 0).sum())
+    score = LIKELIHOOD_WEIGHT * deviance - float(right.clamp_min(LEAST_PROBABILITY).log().sum())
+    return score if math.isfinite(score) else math.inf
+
+
+def fit_surrogate(
+    data: Data, kernel: str, previous: dict[str, Any] | None, rng: np.random.Generator
+) -> tuple[Fitted, dict[str, Any]]:
+    """The model of `data`, and the notes from which the next fit starts.
+
+    It depends on its arguments alone, so a study that is loaded from its file goes on as before.
+    """
+    recipes = [Recipe(kernel)] if kernel != AUTO else list(RECIPES)
+    if data.noise:  # slack would be a second kind of noise
+        recipes = [recipe for recipe in recipes if recipe.slack_from is None]
+    n = len(data.y)
+    notes = copy.deepcopy(previous) or {"parameters": {}, "selected_at": 0, "choice": None}
+    if n < 3 or data.y.max() == data.y.min():
+        return Fitted(recipes[0], data, None), notes
+    known = notes["parameters"]
+
+    def refitted(recipe: Recipe, *, globally: bool) -> Fitted:
+        try:
+            known[str(recipe)] = recipe.search(
+                data, known.get(str(recipe)), rng if globally else None
+            )
+        except (SearchError, torch.linalg.LinAlgError) as error:
+            message = f"the hyperparameter search failed ({error}); keeping the last good values"
+            warnings.warn(message, RuntimeWarning, stacklevel=2)
+        notes["fitted_at"] = n
+        return Fitted(recipe, data, known.get(str(recipe)))
+
+    model = None
+    chosen = next((recipe for recipe in recipes if str(recipe) == notes["choice"]), None)
+    if chosen is not None and n < RESELECT_GROWTH * notes["selected_at"]:
+        model = Fitted(chosen, data, known.get(str(chosen)))
+        if model.deviance() > n * notes["deviance_per_run"] + SURPRISE:
+            model = None
+        elif n >= REFIT_GROWTH * notes["fitted_at"]:
+            model = refitted(chosen, globally=False)
+    if model is None:
+        # One recipe gets the swarm each time; several, each warm, would mostly repeat it.
+        models = [
+            refitted(recipe, globally=len(recipes) == 1 or n <= SWARM_UP_TO or chosen is None)
+            for recipe in recipes
+        ]
+        model = min(models, key=lambda m: badness(m) + HANDICAP * (m is not models[0]))
+        notes |= {"selected_at": n, "choice": str(model.recipe)}
+    notes["deviance_per_run"] = model.deviance() / n
+    return model, notes

@@ -1,0 +1,58 @@
+"""Monte Carlo Voronoi geometry on plain tensors, on the device of the candidates.
+
+`candidates` is `N x d` and `samples` is `m x d`. Memory grows with N + m, never with N x m.
+"""
+
+import torch
+from torch import Tensor
+
+from torchmivor.geometry._distances import nearest
+from torchmivor.geometry._pool import CandidatePool, apply_mipt_threshold
+
+__all__ = ["CandidatePool", "mipt_scores", "nearest_sample", "voronoi_volumes"]
+
+
+def nearest_sample(candidates: Tensor, samples: Tensor) -> tuple[Tensor, Tensor]:
+    """Each candidate's distance to its nearest sample and that sample's index, both `N`.
+
+    Example:
+        >>> nearest_sample(torch.tensor([[0.25], [1.0]]), torch.tensor([[0.0], [0.75]]))
+        (tensor([0.2500, 0.2500]), tensor([0, 1]))
+    """
+    for name, points in (("candidates", candidates), ("samples", samples)):
+        if not torch.is_tensor(points) or points.dtype not in (torch.float32, torch.float64):
+            raise TypeError(f"{name} must be a float32 or float64 tensor")
+        if points.dim() != 2 or not points.numel() or points.shape[1] != candidates.shape[1]:
+            raise ValueError(
+                f"{name} must be n x d, with n >= 1 and the same d for candidates and samples; "
+                f"got shape {tuple(points.shape)}"
+            )
+        if not (points.amin().isfinite() & points.amax().isfinite()):
+            raise ValueError(f"{name} must be finite")
+    return nearest(candidates, samples)
+
+
+def voronoi_volumes(candidates: Tensor, samples: Tensor) -> Tensor:
+    """The share of the candidates in each sample's Voronoi cell, `m`.
+
+    Example:
+        >>> line = torch.tensor([[0.1], [0.2], [0.3], [0.9]])
+        >>> voronoi_volumes(line, torch.tensor([[0.0], [1.0]])).tolist()
+        [0.75, 0.25]
+    """
+    _, owner = nearest_sample(candidates, samples)
+    return torch.bincount(owner, minlength=len(samples)).double() / len(candidates)
+
+
+def mipt_scores(candidates: Tensor, samples: Tensor) -> Tensor:
+    """Each candidate's MIPT score, `N`, for points in the unit cube.
+
+    The score is the distance to the nearest sample, or 0 where some coordinate is within 1/N
+    of a sample's. If that rules out every candidate, the score is the distance alone.
+
+    Example:
+        >>> mipt_scores(torch.tensor([[0.25], [0.75]]), torch.tensor([[0.0]])).tolist()
+        [0.0, 0.75]
+    """
+    distance, _ = nearest_sample(candidates, samples)
+    return apply_mipt_threshold(distance, candidates, samples)

@@ -1,0 +1,47 @@
+"""Checks and clean-up of training data."""
+
+import warnings
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+def check_training_data(train_X: Tensor, train_Y: Tensor) -> tuple[Tensor, Tensor]:
+    """Both as float64 tensors on one device."""
+    device = train_X.device if torch.is_tensor(train_X) else None
+    X = torch.as_tensor(train_X, dtype=torch.float64, device=device)
+    Y = torch.as_tensor(train_Y, dtype=torch.float64, device=X.device)
+    if X.dim() != 2 or not X.numel():
+        raise ValueError(f"train_X must be n x d, with n >= 1; got shape {tuple(X.shape)}")
+    if Y.shape != (len(X), 1):
+        raise ValueError(f"train_Y must be {len(X)} x 1, as train_X is; got {tuple(Y.shape)}")
+    for name, values in (("train_X", X), ("train_Y", Y)):
+        if not values.isfinite().all():
+            row = int((~values.isfinite()).nonzero()[0, 0])
+            raise ValueError(f"{name} must be finite; row {row} is {values[row].tolist()}")
+    return X, Y
+
+
+def warn_of_conflict(point: object) -> None:
+    warnings.warn(
+        f"the point {point} has different outputs, so the model uses their mean; "
+        "pass noise=True if the outputs are noisy",
+        RuntimeWarning,
+        stacklevel=4,
+    )
+
+
+def average_repeats(X: Tensor, y: Tensor, *, warn: bool) -> Tensor:
+    """Give the copies of a point their mean output: no interpolant passes through two."""
+    points, values = X.detach().cpu().numpy(), y.detach().cpu().numpy()
+    if len(np.unique(points[:, 0])) == len(points):
+        return y
+    _, first, group = np.unique(points, axis=0, return_index=True, return_inverse=True)
+    excess = values - values[first][group]
+    if not excess.any():
+        return y
+    if warn:
+        warn_of_conflict(points[np.flatnonzero(excess)[0]].tolist())
+    means = values[first] + np.bincount(group, excess) / np.bincount(group)
+    return torch.as_tensor(means[group], device=y.device)

@@ -1,0 +1,163 @@
+"""Correlation functions with one length scale per axis.
+
+Each kernel is evaluated in three ways, which the tests hold equal: with autograd for BoTorch,
+in place for bulk prediction, and on a list of pairs, with its derivative, for the likelihood.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+_SQRT3 = math.sqrt(3)
+_LEAST_SQUARE = 1e-24  # √s has no derivative at 0
+
+
+def _decay(h: Tensor) -> Tensor:
+    """exp(-h). On the CPU, `exp2` takes less than half the time of `exp`."""
+    return (h * -math.log2(math.e)).exp2_()
+
+
+def _root(s: Tensor, factor: float) -> Tensor:
+    """√(factor s) for s > 0. On the CPU, `rsqrt` is several times faster than `sqrt`."""
+    return (s * s.rsqrt()).mul_(math.sqrt(factor))
+
+
+def squared_distances(A: Tensor, B: Tensor) -> Tensor:
+    """`... x p x q` from one matrix product; B is a matrix. Very short ones lose their digits."""
+    centre = B.mean(0)
+    A, B = A - centre, B - centre
+    left = torch.cat([A, A.square().sum(-1, keepdim=True), torch.ones_like(A[..., :1])], -1)
+    right = torch.cat([-2 * B, torch.ones_like(B[:, :1]), B.square().sum(1, keepdim=True)], 1)
+    return (left @ right.T).clamp_min_(_LEAST_SQUARE)
+
+
+class Correlation(Protocol):
+    """A kernel on inputs that are already divided by their length scales."""
+
+    def differentiable(self, A: Tensor, B: Tensor) -> Tensor:
+        """`... x p x d` and `... x q x d` give `... x p x q`."""
+
+    def bulk(self, A: Tensor, B: Tensor) -> Tensor:
+        """The same for two matrices, faster and without gradients."""
+
+    def square(self, A: Tensor) -> Tensor:
+        """The correlations among `A`, exact even for points that nearly coincide."""
+
+    def pair_features(self, gaps: Tensor) -> Tensor:
+        """Turn unscaled `d x pairs` differences, in place, into what the methods below take."""
+
+    def pairs(self, features: Tensor, lengthscale: Tensor) -> Tensor:
+        """`b x pairs` correlations for `b x d` length scales."""
+
+    def pair_gradient(self, features: Tensor, lengthscale: Tensor, weighted: Tensor) -> Tensor:
+        """Σ wᵢ ∂Rᵢ/∂log l for one vector l, given `weighted` = wᵢ Rᵢ."""
+
+
+class ProductMatern32:
+    """The paper's kernel: Π (1 + hₖ) exp(-hₖ), with hₖ = √3 |xₖ - x'ₖ| / lₖ."""
+
+    def differentiable(self, A: Tensor, B: Tensor) -> Tensor:
+        h = _SQRT3 * (A.unsqueeze(-2) - B.unsqueeze(-3)).abs()
+        return (h.log1p() - h).sum(-1).exp()
+
+    def bulk(self, A: Tensor, B: Tensor) -> Tensor:
+        columns, rows = (_SQRT3 * A).T.contiguous(), (_SQRT3 * B).T.contiguous()
+        total = (columns[0, :, None] - rows[0]).abs_()
+        product, h = total + 1, torch.empty_like(total)
+        for a, b in zip(columns[1:], rows[1:], strict=True):
+            torch.sub(a[:, None], b, out=h).abs_()
+            total.add_(h)
+            product.addcmul_(product, h)
+        # Far away the product overflows while the exponential underflows.
+        return product.mul_(_decay(total)).nan_to_num_(0.0)
+
+    def square(self, A: Tensor) -> Tensor:
+        return self.differentiable(A, A) if A.requires_grad or A.dim() > 2 else self.bulk(A, A)
+
+    def pair_features(self, gaps: Tensor) -> Tensor:
+        return gaps.abs_().mul_(_SQRT3)
+
+    def pairs(self, features: Tensor, lengthscale: Tensor) -> Tensor:
+        rate = lengthscale.reciprocal()
+        product = _decay(rate @ features)
+        h = torch.empty_like(product)
+        for gap, axis_rate in zip(features, rate.T, strict=True):
+            product.addcmul_(product, torch.mul(axis_rate[:, None], gap, out=h))
+        return product
+
+    def pair_gradient(self, features: Tensor, lengthscale: Tensor, weighted: Tensor) -> Tensor:
+        # ∂log R/∂log l = h² / (1 + h) = g² / (l (l + g)), with g = l h.
+        terms = features + lengthscale[:, None]
+        return torch.div(features, terms, out=terms).mul_(features) @ weighted / lengthscale
+
+
+@dataclass(frozen=True)
+class Radial:
+    """A function R of the squared scaled distance s = Σ ((xₖ - x'ₖ) / lₖ)²."""
+
+    profile: Callable[[Tensor], Tensor]
+    log_slope: Callable[[Tensor], Tensor]
+    """-2 d log R / ds."""
+
+    def differentiable(self, A: Tensor, B: Tensor) -> Tensor:
+        squared = torch.cdist(A, B, compute_mode="donot_use_mm_for_euclid_dist").square()
+        return self.profile(squared.clamp_min(_LEAST_SQUARE))
+
+    def bulk(self, A: Tensor, B: Tensor) -> Tensor:
+        return self.profile(squared_distances(A, B))
+
+    def square(self, A: Tensor) -> Tensor:
+        return self.differentiable(A, A)
+
+    def pair_features(self, gaps: Tensor) -> Tensor:
+        return gaps.square_()
+
+    def pairs(self, features: Tensor, lengthscale: Tensor) -> Tensor:
+        return self.profile((lengthscale.pow(-2) @ features).clamp_min_(_LEAST_SQUARE))
+
+    def pair_gradient(self, features: Tensor, lengthscale: Tensor, weighted: Tensor) -> Tensor:
+        rate = lengthscale.pow(-2)
+        squared = (rate @ features).clamp_min_(_LEAST_SQUARE)
+        return features @ (weighted * self.log_slope(squared)) * rate
+
+
+def _matern32(s: Tensor) -> Tensor:
+    h = _root(s, 3)
+    return (1 + h) * _decay(h)
+
+
+def _matern32_slope(s: Tensor) -> Tensor:
+    return 3 / (1 + _root(s, 3))
+
+
+def _matern52(s: Tensor) -> Tensor:
+    h = _root(s, 5)
+    return torch.add(h, s, alpha=5 / 3).add_(1) * _decay(h)
+
+
+def _matern52_slope(s: Tensor) -> Tensor:
+    linear = 1 + _root(s, 5)
+    return 5 * linear / (3 * linear + 5 * s)
+
+
+def _gaussian(s: Tensor) -> Tensor:
+    return (s * (-math.log2(math.e) / 2)).exp2_()
+
+
+PAPER_KERNEL = "matern32-product"
+KERNELS: dict[str, Correlation] = {
+    PAPER_KERNEL: ProductMatern32(),
+    "matern32-radial": Radial(_matern32, _matern32_slope),
+    "matern52-radial": Radial(_matern52, _matern52_slope),
+    "gaussian": Radial(_gaussian, torch.ones_like),
+}
+
+
+def check_kernel(name: str) -> str:
+    if name not in KERNELS:
+        raise ValueError(f"kernel must be one of {', '.join(map(repr, KERNELS))}; got {name!r}")
+    return name

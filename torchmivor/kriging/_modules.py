@@ -1,0 +1,60 @@
+"""GPyTorch's view of the kriging kernel, noise and posterior."""
+
+from typing import Any
+
+import torch
+from gpytorch.constraints import Positive
+from gpytorch.distributions import MultivariateNormal
+from gpytorch.kernels import Kernel
+from gpytorch.likelihoods import _GaussianLikelihoodBase
+from linear_operator.operators import DiagLinearOperator
+from torch import Tensor
+
+from torchmivor.kriging._kernels import KERNELS
+
+
+class CorrelationKernel(Kernel):
+    """One of the named correlation functions, with a length scale per axis."""
+
+    has_lengthscale = True
+
+    def __init__(self, name: str, d: int) -> None:
+        logarithmic = Positive(transform=torch.exp, inv_transform=torch.log)
+        super().__init__(ard_num_dims=d, lengthscale_constraint=logarithmic)
+        self.name = name
+
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
+        A, B = x1 / self.lengthscale, x2 / self.lengthscale
+        if diag:
+            return KERNELS[self.name].differentiable(A[..., None, :], B[..., None, :])[..., 0, 0]
+        return KERNELS[self.name].differentiable(A, B)
+
+
+class KrigingNoise(_GaussianLikelihoodBase):
+    """Gaussian observation noise that may be exactly zero, which GPyTorch's own may not.
+
+    In training mode it adds nothing, because the model's prior already holds the noise.
+    """
+
+    noise: Tensor
+
+    def __init__(self) -> None:
+        super().__init__(noise_covar=None)
+        self.register_buffer("noise", torch.zeros(1), persistent=False)
+
+    def _shaped_noise_covar(
+        self, base_shape: torch.Size, *params: Any, noise: Tensor | None = None
+    ) -> DiagLinearOperator:
+        return DiagLinearOperator((self.noise if noise is None else noise).expand(base_shape))
+
+    def marginal(self, function_dist: MultivariateNormal, *params: Any, **kwargs: Any) -> Any:
+        return function_dist if self.training else super().marginal(function_dist, **kwargs)
+
+
+class AnyScaleNormal(MultivariateNormal):
+    """A normal whose variance is not raised to GPyTorch's absolute floor of 1e-10."""
+
+    @property
+    def variance(self) -> Tensor:
+        diagonal: Tensor = self.lazy_covariance_matrix.diagonal(dim1=-2, dim2=-1)
+        return diagonal.expand(self.batch_shape + self.event_shape)

@@ -1,0 +1,141 @@
+"""Test problems, and the paper's measure of accuracy."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+import torch
+from scipy.stats import norm, qmc
+from torch import Tensor
+
+from torchmivor._checks import unknown
+from torchmivor._designs import tplhd
+from torchmivor._settings import SIGNS
+from torchmivor._space import SPREADS, Space, as_float64, log_widened_ratio, widen
+from torchmivor.problems import _analytic
+
+__all__ = ["Accuracy", "Problem", "get", "names"]
+
+
+class Accuracy(NamedTuple):
+    """The shares of class 1 and of class 2 that are classified correctly, from 0 to 1, and the
+    misclassified volume over the true class-1 volume."""
+
+    a1: float
+    a2: float
+    region_error: float
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A simulator with the `bounds`, `limit` and `target` of its study.
+
+    Example:
+        >>> problem = get("drop-wave")
+        >>> problem([[1.0, 2.0]]).tolist(), problem([1.0, 2.0])
+        ([-1.0], -1.0)
+    """
+
+    name: str
+    bounds: Mapping[str, Any]
+    limit: float
+    _function: Callable[[Tensor], Tensor]
+    target: str = "above"
+
+    def __call__(self, X: Any) -> Any:
+        """`n` outputs for `n x d` points; a float for one flat point, as `Study.run` passes."""
+        device = X.device if torch.is_tensor(X) else "cpu"
+        y = self._function(self._space.check(X, device))
+        return y.item() if as_float64("X", X).dim() < 2 and len(y) == 1 else y
+
+    @cached_property
+    def _space(self) -> Space:
+        return Space(self.bounds)
+
+    @cached_property
+    def _reference(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Reference points, their weights, and whether they are in class 1."""
+        space = self._space
+        if space.d <= 2 and not space.weighted_axes:
+            U = tplhd(5000 * space.d, space.d)
+            weights = torch.ones(len(U), dtype=torch.float64)
+        else:
+            sobol = torch.as_tensor(qmc.Sobol(space.d, rng=0).random(2**16))
+            turn = torch.arange(len(sobol)) * len(SPREADS) // len(sobol)
+            Z = widen(torch.special.ndtri(sobol), space.weighted_axes, turn)
+            U, weights = space.unit_from_normal(Z), (-log_widened_ratio(Z, space.weighted_axes)).exp()
+        X = space.from_unit(U)
+        return X, weights, SIGNS[self.target] * (self._function(X) - self.limit) >= 0
+
+    def accuracy(self, classify: Callable[[Tensor], Any]) -> Accuracy:
+        """Score a classifier, such as `study.classify`, against the simulator.
+
+        The reference is the paper's 5000 d TPLHD points in one or two dimensions, and otherwise
+        65,536 Sobol points, weighted by the inputs' distribution. It is computed once.
+        """
+        X, weights, truth = self._reference
+        wrong = weights * (torch.as_tensor(classify(X)).cpu() != truth)
+        class_1, class_2 = weights[truth].sum(), weights[~truth].sum()
+        return Accuracy(
+            float(1 - wrong[truth].sum() / class_1),
+            float(1 - wrong[~truth].sum() / class_2),
+            float(wrong.sum() / class_1),
+        )
+
+
+# The mechanical simulators load on first use, because importing their compiler takes a while.
+def _damage(X: Tensor) -> Tensor:
+    from torchmivor.problems._fatigue import fatigue_damage
+
+    return fatigue_damage(X)
+
+
+def _exponent(X: Tensor, double_well: bool = False) -> Tensor:
+    from torchmivor.problems._mass_on_belt import lyapunov_exponent
+
+    return lyapunov_exponent(X, double_well=double_well)
+
+
+def _numbered(*inputs: Any) -> dict[str, Any]:
+    return {f"x{i}": value for i, value in enumerate(inputs, start=1)}
+
+
+_SPRINGS = {"K1": (0.5, 1.0), "K2": (0.0, 0.6)}
+_OSCILLATOR = {
+    "m": norm(1, 0.05),
+    "c1": norm(1, 0.1),
+    "c2": norm(0.1, 0.01),
+    "r": norm(0.5, 0.05),
+    "F": norm(1, 0.2),
+    "t": norm(1, 0.2),
+}
+_DEFINITIONS: dict[str, tuple[Any, ...]] = {
+    "higdon": ({"x": (-10.0, 10.0)}, 0.0, _analytic.higdon),
+    "modified-higdon": ({"x": (-10.0, 10.0)}, 0.0, _analytic.modified_higdon),
+    "michalewicz": ({"x": (-10.0, 0.0)}, 0.0, _analytic.michalewicz),
+    "drop-wave": (_numbered((1.0, 2.0), (0.0, 2.0)), 0.0, _analytic.drop_wave),
+    "fatigue": ({"U0": (233.0, 370.0), "f0": (50.0, 10_000.0)}, 0.02, _damage),
+    "mass-on-belt": (_SPRINGS, 0.0, _exponent),
+    "mass-on-belt-double-well": (_SPRINGS, 0.0, partial(_exponent, double_well=True)),
+    "branin": (_numbered((-5.0, 10.0), (0.0, 15.0)), 80.0, _analytic.branin),
+    "hartmann6": (_numbered(*[(0.0, 1.0)] * 6), 1.0, _analytic.hartmann6),
+    "ellipsoid10": (_numbered(*[(0.0, 1.0)] * 10), 0.1125, _analytic.ellipsoid, "below"),
+    "ellipsoid20": (_numbered(*[(0.0, 1.0)] * 20), 0.1710, _analytic.ellipsoid, "below"),
+    "four-branch": (_numbered(norm(), norm()), 0.0, _analytic.four_branch, "below"),
+    "rastrigin": (_numbered(norm(), norm()), 0.0, _analytic.rastrigin, "below"),
+    "oscillator": (_OSCILLATOR, 0.0, _analytic.oscillator, "below"),
+}
+
+
+def names() -> list[str]:
+    """The names that `get` takes."""
+    return list(_DEFINITIONS)
+
+
+def get(name: str) -> Problem:
+    """A test problem. Pass its `bounds`, `limit` and `target` to a `Study`."""
+    if name not in _DEFINITIONS:
+        raise unknown("problem", name, _DEFINITIONS)
+    bounds, *rest = _DEFINITIONS[name]
+    return Problem(name, dict(bounds), *rest)
