@@ -17,6 +17,7 @@ from torchmivor._space import SPREADS, Space, log_widened_ratio, widen
 from torchmivor._surrogate import Fitted
 
 _Z95 = 1.96
+_CAUTION, _DRIFT, _HINDSIGHT = 1.0, 1.0, 0.75
 _ROUNDS, _ROUND_SIZE, _CENTRES = 2, 2**12, 8
 
 
@@ -49,7 +50,8 @@ def estimate(model: Fitted, space: Space, rng: np.random.Generator, size: int = 
         weights = torch.full_like(U[:, 0], 1 / len(U), dtype=torch.float64)
     else:
         U, weights = _importance_sample(model, space, rng, size)
-    mean, deviation = model.predict(space.snap(U.double()))
+    U = space.snap(U.double())
+    mean, deviation = model.predict(U)
     score = mean / deviation
     # As if the model erred the same way everywhere: wide, but it needs no joint samples.
     value, _ = _share(score >= 0, weights)
@@ -57,7 +59,9 @@ def estimate(model: Fitted, space: Space, rng: np.random.Generator, size: int = 
     upper, upper_error = _share(score >= -_Z95, weights)
     if space.size > size:
         lower, upper = lower - _Z95 * lower_error, upper + _Z95 * upper_error
-    region_error = float(weights @ torch.special.ndtr(-score.abs())) / max(value, 1e-300)
+    expected = float(weights @ torch.special.ndtr(-score.abs()))
+    changed = float((weights * ((model.earlier(_HINDSIGHT).mean(U) >= 0) != (mean >= 0))).sum())
+    region_error = max(_CAUTION * expected, _DRIFT * changed) / value if value > 0 else math.inf
     n, in_class_1 = len(model.margins), int((model.margins >= 0).sum())
     if in_class_1 in (0, n) and n < space.size:
         unseen = 1 - 0.05 ** (1 / n)  # a class this large is missed by n random runs once in 20
@@ -80,7 +84,7 @@ def _importance_sample(
     """Unit points, and weights that sum to about 1."""
     centres = model.margins.new_zeros(1, space.d)
     for _ in range(_ROUNDS):
-        Z, weights = _draw(space, centres, rng, _ROUND_SIZE)
+        Z, weights = _draw(space, centres, rng, min(size, _ROUND_SIZE))
         probability = model.probability(space.unit_from_normal(Z))
         rare = probability if weights @ probability < 0.5 else 1 - probability
         if (mass := weights * rare).sum() > 0:

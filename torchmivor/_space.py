@@ -159,13 +159,14 @@ def as_float64(name: str, values: Any, device: torch.device | str = "cpu") -> Te
 
 
 class ToUnitCube(InputTransform):
-    """A space as a BoTorch input transform."""
+    """A space as a BoTorch input transform, followed by a turn of the axes if one is given."""
 
     transform_on_train = transform_on_eval = transform_on_fantasize = True
 
-    def __init__(self, space: Space) -> None:
+    def __init__(self, space: Space, axes: Tensor | None) -> None:
         super().__init__()
-        self.space = space
+        self.space, self.axes = space, axes
 
     def transform(self, X: Tensor) -> Tensor:
-        return self.space.to_unit(X)
+        U = self.space.to_unit(X)
+        return U if self.axes is None else U @ self.axes.to(U)

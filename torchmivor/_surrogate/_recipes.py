@@ -1,9 +1,10 @@
 """A study's model: a kernel and an output transform, fitted to the runs in the unit cube."""
 
 import copy
+import dataclasses
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NotRequired, TypedDict
 
 import numpy as np
 import torch
@@ -29,65 +30,88 @@ class Data:
     noise: bool
 
 
+class Parameters(TypedDict):
+    """What a search finds, as JSON data."""
+
+    logarithms: list[float]
+    """Of the length scales, then of the noise or slack ratio if there is one."""
+    axes: NotRequired[list[list[float]]]
+    """The directions, as columns, that the length scales apply to, if not the inputs' own."""
+
+
 @dataclass(frozen=True)
 class Recipe:
     kernel: str
     warp: type[Warp] = Warp
     slack_from: float | None = None
     """Where a model for jumps starts to give samples slack; None for plain kriging."""
+    turned: bool = False
+    """Whether the axes are turned to follow the boundary."""
 
     def __str__(self) -> str:
-        jumps = "" if self.slack_from is None else ", jumps"
-        return f"{self.kernel}, {self.warp.__name__.lower()}{jumps}"
+        extras = ["jumps"] * (self.slack_from is not None) + ["turned"] * self.turned
+        return ", ".join([self.kernel, self.warp.__name__.lower(), *extras])
 
     def search(
-        self, data: Data, start: list[float] | None, rng: np.random.Generator | None
-    ) -> list[float]:
+        self, data: Data, start: Parameters | None, rng: np.random.Generator | None
+    ) -> Parameters:
         """Hyperparameters from a descent, after a swarm if there is an `rng` to drive one."""
         t = self.warp(data.y, data.limit, data.sign).encode(data.y)
         profile = torch.ones_like(t) if data.noise else None
         if self.slack_from is not None:
             profile = slack_profile(t, self.slack_from)
+        axes = Fitted(self, data, start).principal_axes() if self.turned else None
+        U = data.U if axes is None else data.U @ axes
         # The paper's model is fitted as published, by likelihood alone.
         published = self.kernel == PAPER_KERNEL
-        objective = Objective(KERNELS[self.kernel], data.U, t, profile, regularised=not published)
-        point = objective.guesses.mean(0) if start is None else np.array(start)
+        objective = Objective(KERNELS[self.kernel], U, t, profile, regularised=not published)
+        point = objective.guesses.mean(0) if start is None else np.array(start["logarithms"])
         if rng is not None:
             point = swarm(objective, rng, point)
         best, _ = polish(objective, point, thorough=published and rng is not None)
-        return [float(value) for value in best]
+        found = Parameters(logarithms=[float(value) for value in best])
+        if axes is not None:
+            found["axes"] = axes.tolist()
+        return found
 
 
 class Fitted(Surrogate):
     """A recipe with its hyperparameters, or with default ones if those are None."""
 
-    def __init__(self, recipe: Recipe, data: Data, parameters: list[float] | None) -> None:
+    def __init__(self, recipe: Recipe, data: Data, parameters: Parameters | None) -> None:
         self.recipe, self.data, self.parameters = recipe, data, parameters
         self.warp = recipe.warp(data.y, data.limit, data.sign)
         self.margins = self.warp.encode(data.y)
-        self.kriging = self._build(data.U, self.margins)
+        self.axes = None
+        if parameters is not None and "axes" in parameters:
+            self.axes = torch.tensor(parameters["axes"], dtype=data.U.dtype, device=data.U.device)
+        self.kriging = self._build(self._turn(data.U), self.margins)
+
+    def _turn(self, U: Tensor) -> Tensor:
+        return U if self.axes is None else U.to(self.axes) @ self.axes
 
     def _build(self, X: Tensor, y: Tensor, **transforms: Any) -> OrdinaryKriging:
         start = None if self.parameters is None else self.recipe.slack_from
         kind = OrdinaryKriging if start is None else JumpKriging
         model = kind(X, y[:, None], kernel=self.recipe.kernel, noise=self.data.noise, **transforms)
         if self.parameters is not None:
-            model._set_hyperparameters(self.parameters)
+            logarithms = self.parameters["logarithms"]
+            model._set_hyperparameters(logarithms)
             if isinstance(model, JumpKriging) and start is not None:
-                model.relax(math.exp(self.parameters[-1]) * slack_profile(self.margins, start))
+                model.relax(math.exp(logarithms[-1]) * slack_profile(self.margins, start))
         return model.eval()
 
     def in_user_units(self, space: Space, X: Tensor) -> OrdinaryKriging:
         """The same model for BoTorch, given the runs' inputs as the user sees them."""
-        transforms = {"input_transform": ToUnitCube(space), "outcome_transform": self.warp}
-        return self._build(X, self.data.y, **transforms)
+        inputs = ToUnitCube(space, self.axes)
+        return self._build(X, self.data.y, input_transform=inputs, outcome_transform=self.warp)
 
     def predict(self, U: Tensor) -> tuple[Tensor, Tensor]:
-        mean, variance = self.kriging._moments(U)
+        mean, variance = self.kriging._moments(self._turn(U))
         return mean, deviation_of(variance)
 
     def mean(self, U: Tensor) -> Tensor:
-        return self.kriging._mean(U)
+        return self.kriging._mean(self._turn(U))
 
     def margin(self, y: Tensor) -> Tensor:
         return self.warp.encode(y)
@@ -100,9 +124,34 @@ class Fitted(Surrogate):
 
     def believing(self, U: Tensor) -> "Fitted":
         believer = copy.copy(self)
-        believer.kriging = self.kriging.get_fantasy_model(U, self.mean(U))
+        believer.kriging = self.kriging.get_fantasy_model(self._turn(U), self.mean(U))
         return believer
+
+    def earlier(self, share: float) -> "Fitted":
+        """The same model with only this share of the runs, the first ones."""
+        n = max(1, int(share * len(self.margins)))
+        data = dataclasses.replace(self.data, U=self.data.U[:n], y=self.data.y[:n])
+        return Fitted(self.recipe, data, self.parameters)
+
+    def slopes(self) -> Tensor:
+        """The mean's gradient at the half of the samples that is nearer the limit, `k x d`."""
+        U = self.data.U[self.margins.abs().argsort()[: len(self.margins) // 2 + 1]]
+        steps = 1e-3 * torch.eye(U.shape[1], dtype=U.dtype, device=U.device)
+        ahead, behind = (self.mean((U[:, None] + step).flatten(0, 1)) for step in (steps, -steps))
+        return (ahead - behind).view_as(U) / 2e-3
+
+    def principal_axes(self) -> Tensor:
+        """Orthogonal directions, from the flattest to the steepest."""
+        slopes = self.slopes()
+        axes: Tensor = torch.linalg.eigh(slopes.T @ slopes).eigenvectors
+        return axes
 
     def deviance(self) -> float:
         """Minus the log likelihood of the outputs in the user's units, so that warps compare."""
         return float(self.warp.decode(self.margins)[1].log().sum()) - self.kriging.log_likelihood
+
+    def extra_freedom(self) -> int:
+        """How many choices were made from the data beyond the length scales."""
+        start, d = self.recipe.slack_from, self.data.U.shape[1]
+        slack = 0 if start is None else int((slack_profile(self.margins, start) > 0).sum())
+        return slack + self.recipe.turned * d * (d - 1) // 2

@@ -1,7 +1,6 @@
 """Choosing among recipes, and deciding when a refit is worth its time."""
 
 import copy
-import math
 import warnings
 from typing import Any
 
@@ -9,17 +8,16 @@ import numpy as np
 import torch
 
 from torchmivor._surrogate._base import deviation_of
-from torchmivor._surrogate._jumps import slack_profile
 from torchmivor._surrogate._recipes import Data, Fitted, Recipe
 from torchmivor._surrogate._warp import Compressed, Logarithmic, Softened
 from torchmivor.kriging._fit import SearchError
 
 AUTO = "auto"
 RECIPES = (
+    Recipe("matern52-radial", Softened, turned=True),
     Recipe("matern52-radial", Softened),
-    Recipe("matern32-radial", Softened),
+    Recipe("matern12-radial", Softened),
     Recipe("matern52-radial", Compressed),
-    Recipe("matern52-radial"),
     Recipe("gaussian"),
     Recipe("gaussian", Logarithmic),
     Recipe("gaussian", Softened, slack_from=1.0),
@@ -29,22 +27,39 @@ RECIPES = (
 # A few more samples hardly move the hyperparameters, unless one of them is a surprise.
 REFIT_GROWTH, RESELECT_GROWTH, SURPRISE = 1.06, 1.25, 5.0
 SWARM_UP_TO = 30
-LIKELIHOOD_WEIGHT, HANDICAP, LEAST_PROBABILITY = 0.3, 2.0, 0.01
+LIKELIHOOD_WEIGHT, HANDICAP, LEEWAY, LEAST_PROBABILITY = 0.7, 2.0, 0.5, 0.01
 
 
-def badness(model: Fitted) -> float:
-    """The log loss of the left-out samples' classes, plus a share of the deviance.
+def _suits(recipe: Recipe, data: Data) -> bool:
+    n, d = data.U.shape
+    if recipe.turned:  # it needs many more runs than it has angles
+        return d > 1 and n >= 2 * d * d
+    # Slack would be a second kind of noise, and on a line a few runs pin a jump down anyway.
+    return recipe.slack_from is None or (d > 1 and not data.noise)
 
-    Giving a sample slack costs one unit of deviance, since the choice is made from its output.
-    """
+
+def class_loss(model: Fitted) -> float:
+    """The log loss of each sample's class when that sample is left out."""
     error, variance = model.kriging.leave_one_out()
     side = torch.where(model.margins >= 0, 1.0, -1.0)
     right = torch.special.ndtr(side * (model.margins - error) / deviation_of(variance))
-    deviance = model.deviance()
-    if model.recipe.slack_from is not None:
-        deviance += float((slack_profile(model.margins, model.recipe.slack_from) > 0).sum())
-    score = LIKELIHOOD_WEIGHT * deviance - float(right.clamp_min(LEAST_PROBABILITY).log().sum())
-    return score if math.isfinite(score) else math.inf
+    return -float(right.clamp_min(LEAST_PROBABILITY).log().sum())
+
+
+def choose(models: list[Fitted]) -> Fitted:
+    """The first model, unless another is clearly better and classifies no worse."""
+    if len(models) == 1:
+        return models[0]
+    losses = [class_loss(model) for model in models]
+    scores = [
+        loss + LIKELIHOOD_WEIGHT * (model.deviance() + model.extra_freedom())
+        for model, loss in zip(models, losses, strict=True)
+    ]
+    best, to_beat = models[0], scores[0] - HANDICAP
+    for model, loss, score in zip(models, losses, scores, strict=True):
+        if score < to_beat and loss <= losses[0] + LEEWAY:
+            best, to_beat = model, score
+    return best
 
 
 def fit_surrogate(
@@ -54,9 +69,7 @@ def fit_surrogate(
 
     It depends on its arguments alone, so a study that is loaded from its file goes on as before.
     """
-    recipes = [Recipe(kernel)] if kernel != AUTO else list(RECIPES)
-    if data.noise:  # slack would be a second kind of noise
-        recipes = [recipe for recipe in recipes if recipe.slack_from is None]
+    recipes = [Recipe(kernel)] if kernel != AUTO else [r for r in RECIPES if _suits(r, data)]
     n = len(data.y)
     notes = copy.deepcopy(previous) or {"parameters": {}, "selected_at": 0, "choice": None}
     if n < 3 or data.y.max() == data.y.min():
@@ -88,7 +101,7 @@ def fit_surrogate(
             refitted(recipe, globally=len(recipes) == 1 or n <= SWARM_UP_TO or chosen is None)
             for recipe in recipes
         ]
-        model = min(models, key=lambda m: badness(m) + HANDICAP * (m is not models[0]))
+        model = choose(models)
         notes |= {"selected_at": n, "choice": str(model.recipe)}
     notes["deviance_per_run"] = model.deviance() / n
     return model, notes

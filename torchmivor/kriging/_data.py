@@ -6,6 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+_REPEAT = 1e-5  # as a share of the samples' spread
+
 
 def check_training_data(train_X: Tensor, train_Y: Tensor) -> tuple[Tensor, Tensor]:
     """Both as float64 tensors on one device."""
@@ -21,6 +23,18 @@ def check_training_data(train_X: Tensor, train_Y: Tensor) -> tuple[Tensor, Tenso
             row = int((~values.isfinite()).nonzero()[0, 0])
             raise ValueError(f"{name} must be finite; row {row} is {values[row].tolist()}")
     return X, Y
+
+
+def distinct_rows(X: Tensor) -> Tensor:
+    """The indices of the points that do not repeat, or all but repeat, an earlier one.
+
+    To the likelihood each repeat would be a perfect prediction, and so evidence for a tiny σ².
+    """
+    points = X.detach().cpu().numpy()
+    spread = np.ptp(points, axis=0)
+    cells = np.round((points - points.min(0)) / np.where(spread > 0, spread, 1) / _REPEAT)
+    rows = np.ascontiguousarray(cells).view(f"V{cells.itemsize * cells.shape[1]}")[:, 0]
+    return torch.as_tensor(np.sort(np.unique(rows, return_index=True)[1]), device=X.device)
 
 
 def warn_of_conflict(point: object) -> None:

@@ -16,6 +16,7 @@ from torch import Tensor
 
 from torchmivor._devices import require_memory
 from torchmivor.kriging._algebra import Solution, smallest_nugget
+from torchmivor.kriging._data import distinct_rows
 from torchmivor.kriging._kernels import Correlation
 
 Array = NDArray[np.float64]
@@ -49,10 +50,14 @@ class Objective:
         *,
         regularised: bool = False,
     ) -> None:
+        if noise_profile is None:
+            keep = distinct_rows(X)
+            X, y = X[keep], y[keep]
         self.n, self.d = X.shape
         require_memory("samples", self.n, 8 * self.n * (self.d + 8), X.device, power=2)
         self.kernel, self.noise_profile, self.regularised = kernel, noise_profile, regularised
-        self.y = (y - y.mean()) / y.std()
+        # Rounding, far below what the nugget resolves, makes the search the same in any units.
+        self.y = ((y - y.mean()) / y.std() * 2**26).round() / 2**26
         row, column = torch.triu_indices(self.n, self.n, 1, device=X.device)
         self.pair_index = row * self.n + column
         axes = X.T.contiguous()

@@ -125,6 +125,10 @@ class Radial:
         return features @ (weighted * self.log_slope(squared)) * rate
 
 
+def _matern12(s: Tensor) -> Tensor:
+    return _decay(_root(s, 1))
+
+
 def _matern32(s: Tensor) -> Tensor:
     h = _root(s, 3)
     return (1 + h) * _decay(h)
@@ -151,6 +155,7 @@ def _gaussian(s: Tensor) -> Tensor:
 PAPER_KERNEL = "matern32-product"
 KERNELS: dict[str, Correlation] = {
     PAPER_KERNEL: ProductMatern32(),
+    "matern12-radial": Radial(_matern12, torch.rsqrt),
     "matern32-radial": Radial(_matern32, _matern32_slope),
     "matern52-radial": Radial(_matern52, _matern52_slope),
     "gaussian": Radial(_gaussian, torch.ones_like),

@@ -26,7 +26,7 @@ from torch import Tensor
 
 from torchmivor._devices import block_rows, require_memory
 from torchmivor.kriging._algebra import Solution, cholesky_with_nugget, smallest_nugget
-from torchmivor.kriging._data import average_repeats, check_training_data
+from torchmivor.kriging._data import average_repeats, check_training_data, distinct_rows
 from torchmivor.kriging._fit import Objective, SearchError, polish, swarm
 from torchmivor.kriging._kernels import KERNELS, PAPER_KERNEL, check_kernel
 from torchmivor.kriging._modules import AnyScaleNormal, CorrelationKernel, KrigingNoise
@@ -50,7 +50,7 @@ class OrdinaryKriging(ExactGP, GPyTorchModel, FantasizeMixin):
         train_X: `n x d` inputs, converted to float64.
         train_Y: `n x 1` outputs.
         kernel: `"matern32-product"` (the paper's), `"matern32-radial"` (GPyTorch's form),
-            `"matern52-radial"` or `"gaussian"`.
+            `"matern12-radial"`, `"matern52-radial"` or `"gaussian"`.
         noise: Estimate the variance of observation noise, instead of interpolating.
         lengthscale: One length scale, or `d`, to use until `fit` is called.
         input_transform: A BoTorch input transform.
@@ -93,6 +93,7 @@ class OrdinaryKriging(ExactGP, GPyTorchModel, FantasizeMixin):
         self.covar_module = CorrelationKernel(check_kernel(kernel), seen.shape[-1])
         log_noise = torch.nn.Parameter(X.new_full((1,), math.log(1e-2))) if noise else None
         self.log_noise_ratio = log_noise
+        self._repeats = 0 if noise else len(X) - len(distinct_rows(X))
         self.register_buffer("_added_noise", None, persistent=False)
         self.register_buffer("_frozen_variance", None, persistent=False)
         if input_transform is not None:
@@ -237,7 +238,8 @@ class OrdinaryKriging(ExactGP, GPyTorchModel, FantasizeMixin):
         if variance is None:
             # Equal outputs give σ² = 0, which would claim certainty; their size is the only scale.
             size = solution.trend[..., 0, 0].square()
-            variance = solution.process_variance
+            n = X.shape[-2]
+            variance = solution.process_variance * n / max(1, n - self._repeats)
             variance = torch.where(variance > 0, variance, torch.where(size > 0, size, 1.0))
         return _Cache(self._hyperparameters(), scaled, solution, variance)
 

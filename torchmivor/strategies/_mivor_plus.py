@@ -11,17 +11,14 @@ from torchmivor._surrogate import AUTO
 from torchmivor.geometry._distances import nearest
 from torchmivor.strategies._base import Proposal, State, Strategy
 
-CYCLE = (
-    "boundary", "boundary", "prospect", "boundary", "boundary",
-    "exploration", "boundary", "boundary", "prospect", "boundary",
-)  # fmt: skip
-VOTE = 0.2
+CYCLE = (*["boundary"] * 3, "exploration", *["boundary"] * 3, "prospect")
+VOTE = 0.3
 """What a candidate's doubt gains if its nearest run is in the other class than predicted."""
 
 WINDOW, SHORTLIST, SEEDS, OFFSPRING = 4096, 512, 16, 24
 NEGLIGIBLE = 0.01
 """Inputs so unlikely that together they hold this share of the rarer class are not explored."""
-DENSITY_POWER = 0.5
+DENSITY_POWER = 0.3
 
 
 @dataclass(frozen=True)

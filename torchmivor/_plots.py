@@ -1,0 +1,255 @@
+"""Pictures of a study, in the user's units and in colours that survive colour blindness."""
+
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+import torch
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+from scipy.spatial import Voronoi
+from torch import Tensor
+
+from torchmivor import _random
+from torchmivor._campaign import Campaign
+from torchmivor._checks import finite_number, unknown
+from torchmivor._estimate import estimate
+from torchmivor._inputs import Log, Range
+from torchmivor._ledger import Run
+from torchmivor._surrogate import fit_surrogate
+
+REGION, BOUNDARY, CURVE, FAINT = "#F8DDB0", "#D55E00", "#0072B2", "#999999"
+MARKERS = {
+    "initial": ("s", "#000000"),
+    "told": ("p", "#000000"),
+    "exploration": ("^", "#009E73"),
+    "prospect": ("D", "#CC79A7"),
+    "substitute": ("D", "#CC79A7"),
+    "fallback": ("v", "#56B4E9"),
+    "failed": ("X", "#882255"),
+    "pending": ("+", "#555555"),
+}
+OTHER_MARKER = ("o", CURVE)
+RESOLUTION, MOST_SLICED_INPUTS, CHECKPOINTS = 200, 4, 12
+
+
+def plot(
+    campaign: Campaign,
+    kind: str,
+    *,
+    cells: bool,
+    inputs: Sequence[str] | None,
+    at: dict[str, float] | None,
+    ax: Axes | None,
+) -> Figure:
+    if kind not in ("region", "estimate"):
+        raise unknown("kind of plot", kind, ["region", "estimate"])
+    if kind == "estimate":
+        history = _estimates(campaign)
+        figure, (axes,) = _canvas(1, ax)
+        _draw_estimates(axes, *history)
+        return figure
+    if cells and campaign.space.d > 2:
+        raise ValueError("cells can be drawn for one or two inputs only")
+    view = _View(campaign, at or {})
+    shown = view.choose_axes(inputs)
+    panels = [tuple(shown)] if len(shown) == 1 else list(itertools.combinations(shown, 2))
+    figure, panel_axes = _canvas(len(panels), ax)
+    for panel, axes in zip(panels, panel_axes, strict=True):
+        handles = (view.draw_curve if len(panel) == 1 else view.draw_map)(axes, *panel)
+        handles += view.draw_runs(axes, panel) + (view.draw_cells(axes, panel) if cells else [])
+    if len(panels) == 1:
+        axes.legend(handles=handles, loc="upper center", bbox_to_anchor=(0.5, -0.15), ncols=3)
+    else:
+        figure.legend(handles=handles, loc="outside lower center", ncols=4)
+    if campaign.space.d > len(panels[0]):
+        (axes.set_title if len(panels) == 1 else figure.suptitle)(view.caption(), fontsize=10)
+    return figure
+
+
+def _canvas(panels: int, ax: Any) -> tuple[Figure, list[Axes]]:
+    if ax is not None:
+        if panels > 1:
+            raise ValueError("ax takes one picture; name one or two inputs with inputs=[...]")
+        return ax.figure, [ax]
+    columns = min(panels, 3)
+    rows = -(-panels // columns)
+    size = (6.4, 5.6) if panels == 1 else (4 * columns, 3.4 * rows + 1)
+    figure = plt.figure(figsize=size, layout="constrained")
+    return figure, [figure.add_subplot(rows, columns, i + 1) for i in range(panels)]
+
+
+def _plain(text: str) -> str:
+    """Text that Matplotlib will not read as a formula."""
+    return text.replace("$", r"\$")
+
+
+class _View:
+    """Cuts through the domain that all pass through one anchor point."""
+
+    def __init__(self, campaign: Campaign, at: dict[str, float]) -> None:
+        self.campaign, self.space, self.runs = campaign, campaign.space, campaign.ledger.runs
+        self.names, self.axes = list(self.space.inputs), list(self.space.inputs.values())
+        self.model = campaign.fit()[0] if campaign.runs("done") else None
+        self.U = self.space.to_unit(campaign.tensor([run.x for run in self.runs], "cpu"))
+        anchor = self.space.from_unit(self._central_class_1_run())
+        for name, value in at.items():
+            anchor[self._index(name)] = finite_number(f"at[{name!r}]", value)
+        if (problem := self.space.first_outside(anchor[None])) is not None:
+            raise ValueError(f"at: {problem[1]}")
+        self.anchor = self.space.to_unit(anchor)
+        side = "≥" if campaign.settings.sign > 0 else "≤"
+        self.region = Patch(color=REGION, label=f"output {side} {campaign.settings.limit:g}")
+
+    def _index(self, name: str) -> int:
+        if name not in self.names:
+            raise unknown("input", name, self.names)
+        return self.names.index(name)
+
+    def _central_class_1_run(self) -> Tensor:
+        """A slice through the middle of the domain would often miss the region."""
+        if self.model is None:
+            return torch.full((self.space.d,), 0.5, dtype=torch.float64)
+        U, margins = self.model.data.U.cpu(), self.model.margins.cpu()
+        inside = U[margins >= min(0.0, float(margins.max()))]
+        return inside[(inside - inside.mean(0)).square().sum(1).argmin()]
+
+    def choose_axes(self, inputs: Sequence[str] | None) -> list[int]:
+        if inputs is not None:
+            chosen = [self._index(name) for name in ([inputs] if isinstance(inputs, str) else inputs)]
+            if not 1 <= len(set(chosen)) == len(chosen) <= 6:
+                raise ValueError(f"inputs must name 1 to 6 different inputs; got {inputs!r}")
+            return chosen
+        if self.model is None:
+            return list(range(min(self.space.d, MOST_SLICED_INPUTS)))
+        steepest = self.model.slopes().square().sum(0).argsort(descending=True)
+        return sorted(steepest[:MOST_SLICED_INPUTS].tolist())
+
+    def caption(self) -> str:
+        values = zip(self.names, self.space.from_unit(self.anchor).tolist(), strict=True)
+        parts = [f"{name} = {value:.3g}" for name, value in values]
+        lines = [", ".join(parts[i : i + 6]) for i in range(0, min(len(parts), 24), 6)]
+        return _plain("Runs are projected. The region is cut through\n" + "\n".join(lines))
+
+    def _ticks(self, i: int, count: int) -> Tensor:
+        """Unit coordinates across an axis, less the empty tails of a distribution."""
+        low, high = 0.0, 1.0
+        if not self.axes[i].uniform:
+            ends = self.axes[i].unit_from_normal(torch.tensor([-4.0, 4.0], dtype=torch.float64))
+            seen = torch.cat([ends, self.U[:, i]])
+            low, high = max(low, float(seen.min()) - 0.02), min(high, float(seen.max()) + 0.02)
+        return torch.linspace(low, high, count, dtype=torch.float64)
+
+    def _drawn(self, i: int, u: Tensor) -> Tensor:
+        """User's units, but unrounded, so that each whole number gets a band of its own."""
+        axis = self.axes[i]
+        return Range(axis.low - 0.5, axis.high + 0.5).from_unit(u) if axis.levels else axis.from_unit(u)
+
+    def _cut(self, coordinates: dict[int, Tensor]) -> Tensor:
+        U = self.anchor.repeat(next(iter(coordinates.values())).numel(), 1)
+        for i, values in coordinates.items():
+            U[:, i] = values.flatten()
+        return self.space.snap(U).to(self.campaign.device)
+
+    def _label(self, axes: Axes, which: str, i: int, ticks: Tensor) -> None:
+        scale = "log" if isinstance(self.axes[i], Log) else "linear"
+        ends = self._drawn(i, ticks[[0, -1]]).tolist()
+        settings = {"label": _plain(self.names[i]), "scale": scale, "lim": ends}
+        axes.set(**{which + key: value for key, value in settings.items()})
+        if self.axes[i].levels:
+            axes.locator_params(axis=which, integer=True)  # type: ignore[arg-type]
+
+    def draw_curve(self, axes: Axes, i: int) -> list[Any]:
+        ticks = self._ticks(i, 10 * RESOLUTION)
+        self._label(axes, "x", i, ticks)
+        axes.set_ylabel("output")
+        limit = self.campaign.settings.limit
+        handles: list[Any] = [axes.axhline(limit, color=BOUNDARY, linestyle="--", label="limit")]
+        if self.model is None:
+            return handles
+        x, (margin, deviation) = self._drawn(i, ticks), self.model.predict(self._cut({i: ticks}))
+        low, mean, high = (self.model.output(margin + k * deviation).cpu() for k in (-1.96, 0, 1.96))
+        inside = (margin >= 0).tolist()
+        axes.fill_between(x, 0, 1, inside, color=REGION, lw=0, transform=axes.get_xaxis_transform())
+        band = axes.fill_between(x, low, high, color=CURVE, alpha=0.15, lw=0, label="95 % band")
+        return [self.region, *handles, *axes.plot(x, mean, color=CURVE, label="prediction"), band]
+
+    def draw_map(self, axes: Axes, i: int, j: int) -> list[Any]:
+        across, up = self._ticks(i, RESOLUTION), self._ticks(j, RESOLUTION)
+        self._label(axes, "x", i, across)
+        self._label(axes, "y", j, up)
+        if self.model is None:
+            return []
+        grid = torch.meshgrid(across, up, indexing="xy")
+        margin = self.model.mean(self._cut({i: grid[0], j: grid[1]})).view_as(grid[0]).cpu().numpy()
+        x, y = self._drawn(i, across), self._drawn(j, up)
+        if margin.max() >= 0:
+            axes.contourf(x, y, margin, levels=[-1e-300, margin.max() + 1], colors=[REGION])
+        if margin.min() < 0 < margin.max():
+            axes.contour(x, y, margin, levels=[0], colors=[BOUNDARY], linewidths=1.4)
+        return [self.region, Line2D([], [], color=BOUNDARY, label="boundary")]
+
+    def draw_runs(self, axes: Axes, panel: tuple[int, ...]) -> list[Any]:
+        groups: dict[str, list[Run]] = {}
+        for run in self.runs:
+            groups.setdefault(run.step if run.status == "done" else run.status, []).append(run)
+        handles = []
+        for kind, runs in groups.items():
+            marker, colour = MARKERS.get(kind, OTHER_MARKER)
+            x = [run.x[panel[0]] for run in runs]
+            if len(panel) == 2:
+                y = [run.x[panel[1]] for run in runs]
+            else:
+                y = [self.campaign.settings.limit if run.y is None else run.y for run in runs]
+            size, label = 4 if runs[0].status == "done" else 7, _plain(f"{kind} run")
+            handles += axes.plot(x, y, marker, color=colour, ms=size, label=label, clip_on=False)
+        return handles
+
+    def draw_cells(self, axes: Axes, panel: tuple[int, ...]) -> list[Any]:
+        if self.space.d != len(panel) or len(self.U) < 2:
+            return []
+        if len(panel) == 1:
+            ordered = self.U[:, 0].sort().values
+            for edge in self._drawn(0, (ordered[1:] + ordered[:-1]) / 2).tolist():
+                axes.axvline(edge, color=FAINT, linewidth=0.5)
+        else:
+            # Four far corners close the outer cells. Edges are curves on a nonlinear axis.
+            corners = np.array(list(itertools.product((-9, 10), repeat=2)))
+            diagram = Voronoi(np.vstack([self.U[:, list(panel)].numpy(), corners]))
+            for ridge in (ridge for ridge in diagram.ridge_vertices if -1 not in ridge):
+                edge = torch.from_numpy(np.linspace(*diagram.vertices[ridge], 1000))
+                edge = edge[((edge >= 0) & (edge <= 1)).all(1)]
+                x, y = self._drawn(panel[0], edge[:, 0]), self._drawn(panel[1], edge[:, 1])
+                axes.plot(x, y, color=FAINT, linewidth=0.5, zorder=1.5)
+        return [Line2D([], [], color=FAINT, linewidth=0.5, label="Voronoi cells")]
+
+
+def _estimates(campaign: Campaign) -> tuple[list[int], Any]:
+    """The estimate from the first runs, at a few counts, and from all of them."""
+    done, settings, final = campaign.runs("done"), campaign.settings, campaign.fit()[0]
+    first = min(settings.n_initial, len(done))
+    counts = sorted(set(np.linspace(first, len(done), CHECKPOINTS).round().astype(int).tolist()))
+    rows, notes = [], None
+    for count in counts:
+        model = final
+        if count < len(done):
+            rng = _random.stream(settings.seed, "fit", count)
+            model, notes = fit_surrogate(campaign.data(done[:count]), settings.kernel, notes, rng)
+        found = estimate(model, campaign.space, _random.stream(settings.seed, "estimate"))
+        rows.append((found.value, found.lower, found.upper))
+    return counts, np.array(rows).T
+
+
+def _draw_estimates(axes: Axes, counts: list[int], rows: Any) -> None:
+    value, lower, upper = rows
+    axes.fill_between(counts, lower, upper, color=CURVE, alpha=0.2, lw=0, label="95 % interval")
+    axes.plot(counts, value, "o-", color=CURVE, markersize=4, label="estimate")
+    axes.set(xlabel="successful runs", ylabel="share of the inputs in class 1")
+    axes.locator_params(axis="x", integer=True)
+    if 0 < 30 * value[-1] < upper.max():
+        axes.set(yscale="log", ylim=(value[-1] / 30, None))
+    axes.legend()
