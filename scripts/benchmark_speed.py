@@ -120,7 +120,9 @@ def nearest(d: int, m: int, device: torch.device) -> Iterator[Row]:
     own_time = seconds(lambda: nearest_sample(points, sites))
     peers = {
         "faiss": faiss_search(candidates, samples),
-        "plain cdist": seconds(lambda: [torch.cdist(b, sites).min(1) for b in points.split(65536)], 1),
+        "plain cdist": seconds(
+            lambda: [torch.cdist(b, sites).min(1) for b in points.split(65536)], 1
+        ),
         "KD-tree": seconds(lambda: KDTree(samples).query(candidates, workers=-1), 1),
     }
     remark = ""
@@ -165,7 +167,9 @@ def steps(device: torch.device) -> Iterator[Row]:
 
     own_time = mean_step(told_study("mivor+", MILLION, 300, 10, device), 24)
     model, blocks = fit_sklearn(uniform(300, 10)), candidates.double().split(20_000)
-    peers = {"scikit-learn": seconds(lambda: [model.predict(b, return_std=True) for b in blocks], 0)}
+    peers = {
+        "scikit-learn": seconds(lambda: [model.predict(b, return_std=True) for b in blocks], 0)
+    }
     remark = "mean of 24 steps, fits included; the peer makes one pass"
     yield '`ask` and `tell` of "mivor+"; a million, 300 in 10-D', own_time, peers, remark
 
@@ -189,7 +193,9 @@ def large_study(size: int, device: torch.device) -> dict[str, float]:
     start = time.perf_counter()
     study.run(problem, budget=300, progress=False)
     per_step = (time.perf_counter() - start - sum(fitting)) / 100
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
+        1 if sys.platform == "darwin" else 1024
+    )
     used = torch.cuda.max_memory_allocated(device) if device.type == "cuda" else peak - baseline
     return {"step": per_step, "memory": used / (size * 20 * 4)}
 
@@ -197,7 +203,8 @@ def large_study(size: int, device: torch.device) -> dict[str, float]:
 def scaling(device: torch.device) -> Iterator[Row]:
     command = [sys.executable, __file__, "--device", str(device), "--large-study"]
     small, large = (
-        json.loads(subprocess.check_output([*command, str(size)])) for size in (MILLION, 10 * MILLION)
+        json.loads(subprocess.check_output([*command, str(size)]))
+        for size in (MILLION, 10 * MILLION)
     )
     remark = (
         f"{large['step'] / small['step']:.1f} times the step at a million; "
@@ -217,12 +224,19 @@ def workers() -> Iterator[Row]:
     study = Study({"a": (0, 1), "b": (0, 1)}, limit=1.2)
     wall = seconds(lambda: study.run(sleeper, budget=100, workers=8, progress=False), 0)
     busy = sum(map(duration, study.X.cpu().numpy())) / (8 * wall)
-    yield "100 runs of 2 to 6 s on 8 workers", wall, {}, f"workers busy {100 * busy:.1f} % of the time"
+    yield (
+        "100 runs of 2 to 6 s on 8 workers",
+        wall,
+        {},
+        f"workers busy {100 * busy:.1f} % of the time",
+    )
 
 
 def main() -> None:
     parts: dict[str, Callable[[torch.device], list[Iterator[Row]]]] = {
-        "scaling": lambda on: [scaling(on)],  # first, since a child inherits its parent's peak memory
+        "scaling": lambda on: [
+            scaling(on)
+        ],  # first, since a child inherits its parent's peak memory
         "kriging": lambda on: [kriging(150, 2, on), kriging(300, 10, on)],
         "nearest": lambda on: [nearest(2, 150, on), nearest(10, 500, on), nearest(20, 1000, on)],
         "steps": lambda on: [steps(on)],
@@ -237,7 +251,9 @@ def main() -> None:
     if options.large_study:
         print(json.dumps(large_study(options.large_study, options.device)))
         return
-    print(f"{platform.machine()}, {os.cpu_count()} cores, torch {torch.__version__}, {options.device}\n")
+    print(
+        f"{platform.machine()}, {os.cpu_count()} cores, torch {torch.__version__}, {options.device}\n"
+    )
     print(table(["Work", "Seconds", "Peer's time over ours", "Remark"], []), end="")
     for rows in (rows for name in options.only for rows in parts[name](options.device)):
         for work, ours, peers, remark in rows:

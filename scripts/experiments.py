@@ -42,7 +42,9 @@ def load_problem(name: str, folder: Path) -> problems.Problem:
 
 
 def new_study(problem: problems.Problem, **options: Any) -> Study:
-    return Study(problem.bounds, limit=problem.limit, target=problem.target, device="cpu", **options)
+    return Study(
+        problem.bounds, limit=problem.limit, target=problem.target, device="cpu", **options
+    )
 
 
 def run_jobs(
@@ -71,15 +73,21 @@ def _results(
     if options.processes == 1 or not jobs:
         yield from ((key, work(options.output, **job)) for key, job in jobs.items())
         return
+    pool = _pool(options.processes)
+    futures = {pool.submit(work, options.output, **job): key for key, job in jobs.items()}
+    try:
+        yield from ((futures[future], future.result()) for future in as_completed(futures))
+    finally:
+        for future in futures:
+            future.cancel()
+
+
+@cache
+def _pool(processes: int) -> ProcessPoolExecutor:
     # One thread each, and no handing of freed memory back to the system between steps.
     os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
     os.environ.update(MALLOC_TRIM_THRESHOLD_=str(2**30), MALLOC_MMAP_THRESHOLD_=str(2**28))
-    pool = ProcessPoolExecutor(options.processes, multiprocessing.get_context("spawn"))
-    try:
-        futures = {pool.submit(work, options.output, **job): key for key, job in jobs.items()}
-        yield from ((futures[future], future.result()) for future in as_completed(futures))
-    finally:
-        pool.shutdown(cancel_futures=True)
+    return ProcessPoolExecutor(processes, multiprocessing.get_context("spawn"))
 
 
 def table(header: Sequence[object], rows: Iterable[Sequence[object]]) -> str:

@@ -130,7 +130,9 @@ def sample_positions(options: Namespace) -> str:
     figure, axes = plt.subplots(figsize=(8, 4.5), layout="constrained")
     inside = (problem(line) >= 0).numpy()
     axes.fill_between(line, 0, 0.65, inside, color="#F8DDB0", linewidth=0, label="class 1")
-    axes.plot(x.flat, np.repeat(rates, x.shape[1]), "|", color=COLOURS[0], alpha=0.25, label="sample")
+    axes.plot(
+        x.flat, np.repeat(rates, x.shape[1]), "|", color=COLOURS[0], alpha=0.25, label="sample"
+    )
     axes.plot(x.mean(1), rates, "ks", markersize=4, label="mean")
     axes.plot(np.median(x, 1), rates, "^", color="#D55E00", label="median")
     axes.set(xlabel="x", ylabel="r₀", ylim=(0, 0.65))
@@ -151,7 +153,9 @@ def learning_curve(folder: Path, name: str, strategy: str, seed: int, counts: li
 
 def learning_curves(options: Namespace) -> str:
     studies = {"higdon": (5, 10, 5), "drop-wave": (10, 12, 2)} if options.quick else STUDIES
-    figure, axes = plt.subplots(2, len(studies), figsize=(3.2 * len(studies), 6), layout="constrained")
+    figure, axes = plt.subplots(
+        2, len(studies), figsize=(3.2 * len(studies), 6), layout="constrained"
+    )
     rows = []
     for (name, (first, last, step)), column in zip(studies.items(), axes.T, strict=True):
         counts, means = list(range(first, last + 1, step)), []

@@ -70,7 +70,10 @@ def test_samples_keep_a_tiny_output_scale():
 
 @pytest.mark.parametrize("transformed", [False, True])
 def test_conditioning_is_the_gaussian_update(transformed):
-    options = {"input_transform": Normalize(2, bounds=3 * BOUNDS), "outcome_transform": Standardize(1)}
+    options = {
+        "input_transform": Normalize(2, bounds=3 * BOUNDS),
+        "outcome_transform": Standardize(1),
+    }
     model, new = kriging(**options if transformed else {}), rand(2, 2, seed=3)
     conditioned = model.condition_on_observations(new, wave(new))
     joint = model.posterior(torch.cat([new, Q])).distribution
@@ -147,9 +150,13 @@ def test_state_survives_copies_and_conversions():
         assert_close(moments(other), expected)
     model = kriging()
     expected = moments(model)
-    assert_close(moments(model.to(torch.float32), Q.float())[0], expected[0].float(), atol=1e-2, rtol=0)
+    assert_close(
+        moments(model.to(torch.float32), Q.float())[0], expected[0].float(), atol=1e-2, rtol=0
+    )
     model.double().covar_module.lengthscale = torch.tensor([[0.1, 0.1]], dtype=torch.float64)
-    assert_close(moments(model), moments(OrdinaryKriging(X, wave(X), lengthscale=0.1)), atol=1e-5, rtol=0)
+    assert_close(
+        moments(model), moments(OrdinaryKriging(X, wave(X), lengthscale=0.1)), atol=1e-5, rtol=0
+    )
 
 
 @pytest.mark.parametrize(
@@ -186,6 +193,7 @@ def test_level_set_functions_against_their_definitions():
     assert_close(acquisition.Straddle(model, 1.0)(Q[:, None]), 1.96 * s - gap)
     found = acquisition.ExpectedFeasibility(model, 1.0)(Q[:, None])
     for value, m, sd in zip(found.tolist(), mean.tolist(), s.tolist(), strict=True):
+
         def integrand(y, m=m, sd=sd):
             return (2 * sd - abs(y - 1)) * stats.norm.pdf(y, m, sd)
 
@@ -225,7 +233,9 @@ def test_every_recipe_is_the_same_model_in_the_users_units(recipe):
     assert_close(study.model.predict(queries), study.predict(queries), rtol=1e-4, atol=1e-7)
     assert_close(study.predict(points)[0], study.y, rtol=0, atol=1e-2)
     model = study.model
-    assert torch.autograd.gradcheck(lambda q: moments(model, q)[0], queries[:2].requires_grad_(), atol=1e-3)
+    assert torch.autograd.gradcheck(
+        lambda q: moments(model, q)[0], queries[:2].requires_grad_(), atol=1e-3
+    )
 
 
 def test_a_studys_model_fantasizes_and_is_a_copy():

@@ -62,7 +62,10 @@ def test_an_external_program_from_init_to_export(cli):
 
     Path("points.csv").write_text("id,thickness,load\n=A1,11,900\nb,29,200\n")
     labelled = rows(cli("classify beam/study.toml points.csv"))
-    assert [(row["id"], row["in_class_1"]) for row in labelled] == [("'=A1", "True"), ("b", "False")]
+    assert [(row["id"], row["in_class_1"]) for row in labelled] == [
+        ("'=A1", "True"),
+        ("b", "False"),
+    ]
     cli("plot beam/study.toml")
     assert Path("beam/study.png").read_bytes().startswith(b"\x89PNG")
 
@@ -79,7 +82,9 @@ def test_a_running_study_can_be_watched_and_interrupted(cli):
     with subprocess.Popen(line, stderr=subprocess.PIPE, text=True) as process:
         try:
             wait_for(Path("lab.runs/0004/waiting").exists)
-            assert "3 done (0 in class 1), 0 failed, 1 pending; running now" in cli("status lab.toml")
+            assert "3 done (0 in class 1), 0 failed, 1 pending; running now" in cli(
+                "status lab.toml"
+            )
             assert "another process" in cli("run lab.toml --budget 6 -q", 1)
         finally:
             process.send_signal(signal.SIGTERM)
@@ -166,7 +171,7 @@ def test_exported_text_cannot_become_a_formula(cli):
         (LAB + "seed = 3", "belongs at the top"),
         (LAB.replace("1.5", '"1.5"'), "without quotes"),
         (LAB.replace("1.5", "1,5"), "line 2"),
-        (LAB + 'c = { low = 1, hihg = 2 }', "did you mean 'high'"),
+        (LAB + "c = { low = 1, hihg = 2 }", "did you mean 'high'"),
         (LAB + 'c = { distribution = "normal" }', "did you mean 'norm'"),
         (LAB + 'c = { distribution = "lognorm" }', "needs the parameter 's'"),
         (LAB + 'c = { low = 0, high = 2, type = "log" }', "above 0"),

@@ -10,7 +10,9 @@ from torchmivor._running.evaluation import RunFailed
 
 
 def python(folder, code, *arguments, **options):
-    return Command([sys.executable, "-c", code, *arguments], {"x": float, "n": int}, folder, **options)
+    return Command(
+        [sys.executable, "-c", code, *arguments], {"x": float, "n": int}, folder, **options
+    )
 
 
 @pytest.mark.parametrize(

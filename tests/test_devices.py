@@ -9,17 +9,43 @@ from scipy import stats
 from support import SQUARE, STRATEGIES, rand, ran, run, square_study
 from torch.overrides import TorchFunctionMode
 from torch.testing import assert_close
+from torch.utils._pytree import tree_leaves, tree_map, tree_map_only
 
 from torchmivor import OrdinaryKriging, Study, _devices
 from torchmivor.geometry import CandidatePool, _distances, mipt_scores, nearest_sample
 
 
+# The lazy device gets views wrong when one call returns several, so those are made one by one.
+SLICED = {
+    "unbind": lambda t, dim=0: tuple(t.select(dim, i) for i in range(t.shape[dim])),
+    "split": lambda t, size, dim=0: tuple(t[i : i + size] for i in range(0, len(t) or 1, size)),
+}
+
+
+# These it lacks. Once their arguments have been checked, they take a detour through the CPU.
+NOT_LAZY = {"cdist", "triu_indices"}
+
+
+def is_lazy(value):
+    device = value.device if torch.is_tensor(value) else value
+    return isinstance(device, torch.device) and device.type == "lazy"
+
+
+def to_cpu(value):
+    return value.cpu() if torch.is_tensor(value) else torch.device("cpu")
+
+
 class OneDevice(TorchFunctionMode):
     def __torch_function__(self, op, types, args=(), kwargs=None):
-        leaves = torch.utils._pytree.tree_leaves((args, kwargs))
+        leaves = tree_leaves((args, kwargs))
         seen = {leaf.device.type for leaf in leaves if torch.is_tensor(leaf) and leaf.ndim}
         moves = ("to", "copy_", "_has_compatible_shallow_copy_type", "__set__")
         assert len(seen) < 2 or op.__name__ in moves, op
+        if "lazy" in seen and op.__name__ in SLICED:
+            return SLICED[op.__name__](*args, **(kwargs or {}))
+        if op.__name__ in NOT_LAZY and any(is_lazy(leaf) for leaf in leaves):
+            args, kwargs = tree_map(lambda x: to_cpu(x) if is_lazy(x) else x, (args, kwargs))
+            return tree_map_only(torch.Tensor, lambda t: t.to("lazy"), op(*args, **(kwargs or {})))
         return op(*args, **(kwargs or {}))
 
 
@@ -38,7 +64,7 @@ class CountSynchronisations(TorchFunctionMode):
     def __torch_function__(self, op, types, args=(), kwargs=None):
         masked = op.__name__ in ("__getitem__", "__setitem__") and any(
             torch.is_tensor(index) and (index.dtype == torch.bool or not index.ndim)
-            for index in torch.utils._pytree.tree_leaves(args[1])
+            for index in tree_leaves(args[1])
         )
         self.counts[op.__name__] += masked or op.__name__ in self.WAITS
         return op(*args, **(kwargs or {}))

@@ -16,7 +16,12 @@ from torchmivor import Integer, Log, Study, problems
         ({"a": Integer(1, 4), "b": (0, 1)}, sum, 3.5, 0.375),
         ({"a": stats.beta(2, 5)}, sum, 0.6, stats.beta(2, 5).sf(0.6)),
         ({"a": stats.expon(), "b": stats.expon()}, sum, 8.0, stats.gamma(2).sf(8)),
-        ({"a": stats.lognorm(0.3), "b": stats.lognorm(0.4)}, np.prod, 4.0, stats.lognorm(0.5).sf(4)),
+        (
+            {"a": stats.lognorm(0.3), "b": stats.lognorm(0.4)},
+            np.prod,
+            4.0,
+            stats.lognorm(0.5).sf(4),
+        ),
     ],
 )
 def test_estimates_against_exact_shares(bounds, simulator, limit, share):

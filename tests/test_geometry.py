@@ -40,7 +40,7 @@ def assert_nearest(distance, index, candidates, samples):
 
 
 @pytest.mark.usefixtures("_kernel")
-@pytest.mark.parametrize("d", [2, 10])
+@pytest.mark.parametrize("d", [2, 23])
 @pytest.mark.parametrize(("scale", "shift"), [(1, 0), (1, 100), (1e-20, 0)])
 def test_nearest_against_brute_force(d, scale, shift):
     candidates, samples = (scale * points + shift for points in near_ties(d, seed=d))

@@ -35,7 +35,12 @@ def bordered(kernel, X, y, Q, lengthscale):
     solved = np.linalg.solve(np.block([[R, one], [one.T, 0]]), right)
     trend = np.linalg.solve(R, y).sum() / np.linalg.solve(R, one).sum()
     variance = (y - trend) @ np.linalg.solve(R, y - trend) / len(y)
-    return y @ solved[:-1], correlation(kernel, Q, Q, lengthscale) - right.T @ solved, trend, variance
+    return (
+        y @ solved[:-1],
+        correlation(kernel, Q, Q, lengthscale) - right.T @ solved,
+        trend,
+        variance,
+    )
 
 
 def data(n=25, d=3):
@@ -53,7 +58,9 @@ def test_mean_and_variance_solve_the_bordered_system(kernel):
     joint = model.posterior(Q).distribution
     np.testing.assert_allclose(joint.mean.detach(), mean, atol=1e-10)
     np.testing.assert_allclose(joint.covariance_matrix.detach(), variance * covariance, atol=1e-10)
-    prior = multivariate_normal([trend] * 25, variance * correlation(kernel, *[X.numpy()] * 2, scales))
+    prior = multivariate_normal(
+        [trend] * 25, variance * correlation(kernel, *[X.numpy()] * 2, scales)
+    )
     assert model.log_likelihood == pytest.approx(prior.logpdf(Y[:, 0]), abs=1e-8)
 
 

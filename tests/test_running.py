@@ -26,7 +26,9 @@ def test_each_kind_of_failure_is_recorded_with_its_reason():
     result = run(study, simulator, budget=8)
     assert (result.stop_reason, result.n_runs, result.n_failed) == ("budget", 8, 6)
     for failed, word in zip(
-        study.runs[1:7], ["nan", "inf", "None", "high", "2 values", "ZeroDivisionError: no"], strict=True
+        study.runs[1:7],
+        ["nan", "inf", "None", "high", "2 values", "ZeroDivisionError: no"],
+        strict=True,
     ):
         assert word in failed.reason
 
@@ -140,7 +142,10 @@ def test_a_dask_cluster_that_loses_a_worker(tmp_path):
     options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
     # Without a dashboard the scheduler still serves HTTP, by default on every interface.
     options["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
-    with distributed.LocalCluster(n_workers=2, **options) as cluster, cluster.get_client() as client:
+    with (
+        distributed.LocalCluster(n_workers=2, **options) as cluster,
+        cluster.get_client() as client,
+    ):
         result = run(study, simulator, budget=16, executor=client.get_executor())
     assert marker.exists()
     assert (result.n_runs, result.n_failed) == (16, 0)

@@ -87,7 +87,11 @@ def test_a_loaded_study_goes_on_as_an_unbroken_one(tmp_path, strategy):
 
 def test_a_result_is_on_disk_before_the_next_run_starts(tmp_path):
     seen = []
-    ran(12, lambda x: seen.append(len(Study.load(tmp_path / "s.db").y)) or 1.0, path=tmp_path / "s.db")
+    ran(
+        12,
+        lambda x: seen.append(len(Study.load(tmp_path / "s.db").y)) or 1.0,
+        path=tmp_path / "s.db",
+    )
     assert seen == list(range(12))
 
 
@@ -171,7 +175,9 @@ def test_a_result_that_cannot_be_saved_is_in_the_error(tmp_path, monkeypatch):
         raise error
 
     with pytest.raises(StorageError, match=r"disk is full.*y = 42\.5"):
-        ran(3, lambda x: monkeypatch.setattr(_storage, "_put", full) or 42.5, path=tmp_path / "s.db")
+        ran(
+            3, lambda x: monkeypatch.setattr(_storage, "_put", full) or 42.5, path=tmp_path / "s.db"
+        )
 
 
 def test_a_strategy_of_ones_own_is_passed_again(tmp_path):

@@ -53,7 +53,9 @@ def test_cell_ranking_and_candidate_against_the_paper_in_numpy(seed):
     np.testing.assert_array_equal(points, cell)
     expected = cell[cdist(cell, X[y < 0]).min(1).argmin()]
     np.testing.assert_array_equal(_mivor.candidate(state, points), expected)
-    assert _mivor.spacing(state.pool.samples) == pytest.approx(0.1 * np.sort(cdist(X, X))[:, 1].max())
+    assert _mivor.spacing(state.pool.samples) == pytest.approx(
+        0.1 * np.sort(cdist(X, X))[:, 1].max()
+    )
 
 
 def test_equal_scores_go_to_the_larger_cell():

@@ -78,7 +78,11 @@ def test_told_data_count_towards_the_initial_design():
 
 @pytest.mark.parametrize(
     "rounded",
-    [torch.Tensor.float, lambda X: X.round(decimals=6), lambda X: [[float(f"{v:.6g}") for v in x] for x in X]],
+    [
+        torch.Tensor.float,
+        lambda X: X.round(decimals=6),
+        lambda X: [[float(f"{v:.6g}") for v in x] for x in X],
+    ],
 )
 def test_a_rounded_point_settles_the_pending_one(rounded):
     study = Study({"a": (1000 / 3, 2000 / 3), "b": (0, 1e-4 / 3)}, limit=1.5, n_candidates=500)
@@ -137,7 +141,9 @@ def test_scaled_outputs_give_the_same_classes(strategy, scale, shift):
     scaled = square_study(strategy=strategy, limit=1.5 * scale + shift)
     plain.tell(X, y), scaled.tell(X, y * scale + shift)
     assert torch.equal(scaled.classify(GRID), plain.classify(GRID))
-    np.testing.assert_allclose(scaled.predict(GRID)[1] / scale**2, plain.predict(GRID)[1], rtol=1e-3)
+    np.testing.assert_allclose(
+        scaled.predict(GRID)[1] / scale**2, plain.predict(GRID)[1], rtol=1e-3
+    )
 
 
 def test_a_failed_search_warns_and_the_study_goes_on(monkeypatch):

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchmivor import _random
+from torchmivor._estimate import Estimate, estimate
 from torchmivor._ledger import Ledger, Run
 from torchmivor._sampler import Sampler
 from torchmivor._settings import MAX_RUNS, Settings
@@ -64,6 +65,9 @@ class Campaign:
             self._last_fit = fit_surrogate(self.data(done), self.settings.kernel, previous, rng)
         return self._last_fit
 
+    def estimate(self) -> Estimate:
+        return estimate(self.fit()[0], self.space, _random.stream(self.settings.seed, "estimate"))
+
     def new_run(self) -> Run | None:
         """Choose a point and record it as pending; None if every point has been tried."""
         while True:
@@ -89,9 +93,7 @@ class Campaign:
 
         failed = torch.from_numpy(np.array([run.status == "failed" for run in runs], dtype=bool))
         memory = notes.get("strategy", {})
-        proposal = self.sampler.propose(
-            self.outputs(runs), failed.to(self.device), memory, fit
-        )
+        proposal = self.sampler.propose(self.outputs(runs), failed.to(self.device), memory, fit)
         if proposal is None:
             return None
         try:
@@ -138,7 +140,9 @@ class Campaign:
 
         settled = [run for run in self.ledger.runs if run.status != "pending"]
         known = {key([*run.x, y]) for run in settled for y in (math.nan, run.y) if y is not None}
-        return [r for r in results if key([*r.x, r.y if math.isfinite(r.y) else math.nan]) not in known]
+        return [
+            r for r in results if key([*r.x, r.y if math.isfinite(r.y) else math.nan]) not in known
+        ]
 
     def _match(self, results: Sequence[Result], waiting: list[Run]) -> list[Run | None]:
         """For each result, the pending run that it settles or the failed one that it mends."""

@@ -17,7 +17,9 @@ from torchmivor._space import SPREADS, Space, log_widened_ratio, widen
 from torchmivor._surrogate import Fitted
 
 _Z95 = 1.96
-_CAUTION, _DRIFT, _HINDSIGHT = 1.0, 1.0, 0.75
+# A model tends to trust itself too much. So its expected error is marked up, and is never put
+# below what the runs after the first _HINDSIGHT of them have changed.
+_CAUTION, _HINDSIGHT = 1.5, 0.65
 _ROUNDS, _ROUND_SIZE, _CENTRES = 2, 2**12, 8
 
 
@@ -61,7 +63,7 @@ def estimate(model: Fitted, space: Space, rng: np.random.Generator, size: int = 
         lower, upper = lower - _Z95 * lower_error, upper + _Z95 * upper_error
     expected = float(weights @ torch.special.ndtr(-score.abs()))
     changed = float((weights * ((model.earlier(_HINDSIGHT).mean(U) >= 0) != (mean >= 0))).sum())
-    region_error = max(_CAUTION * expected, _DRIFT * changed) / value if value > 0 else math.inf
+    region_error = max(_CAUTION * expected, changed) / value if value > 0 else math.inf
     n, in_class_1 = len(model.margins), int((model.margins >= 0).sum())
     if in_class_1 in (0, n) and n < space.size:
         unseen = 1 - 0.05 ** (1 / n)  # a class this large is missed by n random runs once in 20
@@ -96,7 +98,7 @@ def _importance_sample(
 def _draw(space: Space, centres: Tensor, rng: np.random.Generator, n: int) -> tuple[Tensor, Tensor]:
     """Standard normal scores from the mixture, as one Sobol block per component, and weights."""
     sobol = qmc.Sobol(space.d, rng=rng).random(n).clip(1e-12, 1 - 1e-12)
-    broad, moved = torch.special.ndtri(torch.as_tensor(sobol).to(centres)).chunk(2)
+    broad, moved = torch.special.ndtri(torch.from_numpy(sobol).to(centres)).chunk(2)
     turn = torch.arange(len(broad), device=centres.device) * len(SPREADS) // len(broad)
     broad = widen(broad, space.weighted_axes, turn)
     moved = moved.view(len(centres), -1, space.d) + centres[:, None]

@@ -120,7 +120,9 @@ class _View:
 
     def choose_axes(self, inputs: Sequence[str] | None) -> list[int]:
         if inputs is not None:
-            chosen = [self._index(name) for name in ([inputs] if isinstance(inputs, str) else inputs)]
+            chosen = [
+                self._index(name) for name in ([inputs] if isinstance(inputs, str) else inputs)
+            ]
             if not 1 <= len(set(chosen)) == len(chosen) <= 6:
                 raise ValueError(f"inputs must name 1 to 6 different inputs; got {inputs!r}")
             return chosen
@@ -147,7 +149,11 @@ class _View:
     def _drawn(self, i: int, u: Tensor) -> Tensor:
         """User's units, but unrounded, so that each whole number gets a band of its own."""
         axis = self.axes[i]
-        return Range(axis.low - 0.5, axis.high + 0.5).from_unit(u) if axis.levels else axis.from_unit(u)
+        return (
+            Range(axis.low - 0.5, axis.high + 0.5).from_unit(u)
+            if axis.levels
+            else axis.from_unit(u)
+        )
 
     def _cut(self, coordinates: dict[int, Tensor]) -> Tensor:
         U = self.anchor.repeat(next(iter(coordinates.values())).numel(), 1)
@@ -172,7 +178,9 @@ class _View:
         if self.model is None:
             return handles
         x, (margin, deviation) = self._drawn(i, ticks), self.model.predict(self._cut({i: ticks}))
-        low, mean, high = (self.model.output(margin + k * deviation).cpu() for k in (-1.96, 0, 1.96))
+        low, mean, high = (
+            self.model.output(margin + k * deviation).cpu() for k in (-1.96, 0, 1.96)
+        )
         inside = (margin >= 0).tolist()
         axes.fill_between(x, 0, 1, inside, color=REGION, lw=0, transform=axes.get_xaxis_transform())
         band = axes.fill_between(x, low, high, color=CURVE, alpha=0.15, lw=0, label="95 % band")

@@ -29,7 +29,9 @@ class Sampler:
     def pool(self) -> CandidatePool:
         if self._pool is None:
             key = _random.draw_key(_random.stream(self.settings.seed, "pool"))
-            points, self._weights = self.space.candidates(key, self.settings.n_candidates, self.device)
+            points, self._weights = self.space.candidates(
+                key, self.settings.n_candidates, self.device
+            )
             self._pool = CandidatePool(points)
         return self._pool
 
@@ -41,7 +43,9 @@ class Sampler:
 
     @cached_property
     def _design(self) -> Tensor:
-        design = initial_design(self.settings.n_initial, self.space.d, _random.stream(self.settings.seed, "design"))
+        design = initial_design(
+            self.settings.n_initial, self.space.d, _random.stream(self.settings.seed, "design")
+        )
         if axes := self.space.weighted_axes:
             # The ends of a distribution's axis are far too unlikely to start from.
             levels = (design.argsort(0).argsort(0).double() + 0.5) / self.settings.n_initial

@@ -51,7 +51,9 @@ class Settings:
             if not isinstance(value, str) or value not in known:
                 raise unknown(name, value, known)
         if noise not in (True, False):
-            raise ValueError(f"noise must be True or False, as its size is estimated; got {noise!r}")
+            raise ValueError(
+                f"noise must be True or False, as its size is estimated; got {noise!r}"
+            )
         if n_initial is None:
             n_initial = min(5 * space.d, 2 * space.d + 6)
         if n_candidates is None:

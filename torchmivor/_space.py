@@ -151,7 +151,9 @@ def as_float64(name: str, values: Any, device: torch.device | str = "cpu") -> Te
         if not torch.is_tensor(values):
             values = np.asarray(values)
             if values.dtype.kind in "USc":
-                raise TypeError(f"it holds {'complex values' if values.dtype.kind == 'c' else 'text'}")
+                raise TypeError(
+                    f"it holds {'complex values' if values.dtype.kind == 'c' else 'text'}"
+                )
             values = torch.from_numpy(np.array(values, dtype=np.float64, order="C"))
         return values.detach().to(device=device, dtype=torch.float64)
     except (TypeError, ValueError) as error:

@@ -11,11 +11,11 @@ from typing import TYPE_CHECKING, Any, Self
 import torch
 from torch import Tensor
 
-from torchmivor import _random, _storage
+from torchmivor import _storage
 from torchmivor._campaign import Campaign, Result
 from torchmivor._checks import positive_number, whole_number
 from torchmivor._devices import block_rows, resolve_device
-from torchmivor._estimate import Estimate, estimate
+from torchmivor._estimate import Estimate
 from torchmivor._ledger import Ledger, Run
 from torchmivor._running.executors import InlineExecutor, Workers, capacity
 from torchmivor._running.loop import Loop, RunResult
@@ -116,7 +116,9 @@ class Study:
         if rule is not None:
             _require_same(ledger, {"strategy": describe_strategy(rule)})
         study = cls.__new__(cls)
-        study._open(Settings.from_description(ledger.settings, rule), ledger, resolve_device(device))
+        study._open(
+            Settings.from_description(ledger.settings, rule), ledger, resolve_device(device)
+        )
         return study
 
     def _open(self, settings: Settings, ledger: Ledger, device: torch.device) -> None:
@@ -160,7 +162,9 @@ class Study:
                 "executor must be a concurrent.futures.Executor, such as Dask's "
                 f"client.get_executor(); got a {type(executor).__name__}"
             )
-        budget = whole_number("budget", _BUDGET_WITH_TOLERANCE if budget is None else budget, 1, MAX_RUNS)
+        budget = whole_number(
+            "budget", _BUDGET_WITH_TOLERANCE if budget is None else budget, 1, MAX_RUNS
+        )
         batch_size = whole_number("batch_size", batch_size)
         goal = None if tolerance is None else positive_number("tolerance", tolerance)
         if workers is None:
@@ -176,7 +180,9 @@ class Study:
             stack.enter_context(campaign.ledger.running())
             if executor is None:
                 executor = stack.enter_context(InlineExecutor() if slots == 1 else Workers(slots))
-            loop = Loop(campaign, simulator, executor, slots, budget, batched, batch_size, converged)
+            loop = Loop(
+                campaign, simulator, executor, slots, budget, batched, batch_size, converged
+            )
             known = len(campaign.ledger.runs)
             try:
                 return loop.run(progress=progress)
@@ -294,8 +300,7 @@ class Study:
 
     def estimate(self) -> Estimate:
         """The share of the domain in class 1 (under distributions, its probability)."""
-        rng = _random.stream(self._campaign.settings.seed, "estimate")
-        return estimate(self._campaign.fit()[0], self._space, rng)
+        return self._campaign.estimate()
 
     def plot(
         self,

@@ -63,7 +63,9 @@ def _points(study: Study, table: Table, rows: list[list[float | None]]) -> torch
     d = len(study.names)
     for (line, _), row in zip(table.rows, rows, strict=True):
         if None in row[:d]:
-            raise ValueError(f"{table.source}, line {line}: {study.names[row.index(None)]} is empty")
+            raise ValueError(
+                f"{table.source}, line {line}: {study.names[row.index(None)]} is empty"
+            )
     X = torch.tensor([row[:d] for row in rows], dtype=torch.float64).reshape(-1, d)
     if (problem := study._space.first_outside(X)) is not None:
         raise ValueError(f"{table.source}, line {table.rows[problem[0]][0]}: {problem[1]}")

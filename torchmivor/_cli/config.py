@@ -106,7 +106,9 @@ class Config:
         template = None
         if "template" in table:
             template = Template((here / table["template"]).read_bytes(), table["input_file"])
-        kinds: dict[str, Any] = {n: int if axis.levels else float for n, axis in self.bounds.items()}
+        kinds: dict[str, Any] = {
+            n: int if axis.levels else float for n, axis in self.bounds.items()
+        }
         text = "\n".join([*arguments, template.text if template else ""])
         if unused := [name for name in kinds if name not in placeholders(text)]:
             raise ValueError(f"neither the command nor the template has {{{unused[0]}}}")

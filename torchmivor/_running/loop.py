@@ -67,7 +67,9 @@ class Loop:
         campaign = self.campaign
         campaign.ledger.refresh()
         self._backlog.extend(run for run in campaign.runs("pending") if run.number <= self.budget)
-        with tqdm(total=self.budget, initial=self._settled(), disable=not progress, unit="run") as bar:
+        with tqdm(
+            total=self.budget, initial=self._settled(), disable=not progress, unit="run"
+        ) as bar:
             try:
                 self._retry_if_mended()
                 while (reason := self._fill_slots()) is None or self._flying:

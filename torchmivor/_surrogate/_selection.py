@@ -25,7 +25,7 @@ RECIPES = (
 )
 
 # A few more samples hardly move the hyperparameters, unless one of them is a surprise.
-REFIT_GROWTH, RESELECT_GROWTH, SURPRISE = 1.06, 1.25, 5.0
+REFIT_GROWTH, RESELECT_GROWTH, SURPRISE = 1.06, 1.2, 5.0
 SWARM_UP_TO = 30
 LIKELIHOOD_WEIGHT, HANDICAP, LEEWAY, LEAST_PROBABILITY = 0.7, 2.0, 0.5, 0.01
 

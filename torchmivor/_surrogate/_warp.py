@@ -85,7 +85,7 @@ class Compressed(Softened):
 class Logarithmic(Warp):
     """The logarithm of the height above a floor just past the outputs of the commoner class."""
 
-    FLOOR = 1.1
+    FLOOR = 1.5
 
     def _scale(self, margin: Tensor) -> float:
         self.side = 1.0 if margin.median() < 0 else -1.0

@@ -14,12 +14,17 @@ from torchmivor._compiler import compiled
 
 Array = NDArray[Any]
 _TILE = 128
+_MOST_UNROLLED = 10  # the compiler does not unroll longer loops, and then does not vectorise
 
 
 @cache
 def _kernel(d: int) -> Callable[..., None]:
     """Compiled per dimension, so that the axes unroll and the candidates vectorise."""
     rounding = 4 * (d + 4) * float(np.finfo(np.float32).eps)
+
+    groups = -(-d // _MOST_UNROLLED)
+    size = -(-d // groups)
+    last = (groups - 1) * size
 
     def search(
         points: Array, samples: Array, centre: Array, distance: Array, index: Array, unsure: Array
@@ -28,9 +33,10 @@ def _kernel(d: int) -> Callable[..., None]:
         # Scaling to the samples' radius keeps any units within the range of float32.
         unit = 1 / max(np.sqrt((centred * centred).sum(1).max()), 1e-150)
         centred *= unit
-        weights = (-2 * centred).astype(np.float32)
+        weights = np.zeros((len(samples), groups * size), np.float32)
+        weights[:, :d] = -2 * centred
         offsets = (centred * centred).sum(1).astype(np.float32)
-        tile = np.zeros(d * _TILE, np.float32)
+        tile, partial = np.zeros(groups * size * _TILE, np.float32), np.zeros(_TILE, np.float32)
         best, second = np.empty(_TILE, np.float32), np.empty(_TILE, np.float32)
         winner = np.zeros(_TILE, np.int32)
         for start in range(0, len(points), _TILE):
@@ -41,14 +47,22 @@ def _kernel(d: int) -> Callable[..., None]:
             best[:] = np.inf
             second[:] = np.inf
             for j in range(len(samples)):
+                for group in range(groups - 1):
+                    first = np.uint64(group * size)
+                    for t in range(_TILE):
+                        score = partial[t] if group else offsets[j]
+                        for k in range(size):
+                            axis = first + np.uint64(k)
+                            score += weights[j, axis] * tile[axis * np.uint64(_TILE) + np.uint64(t)]
+                        partial[t] = score
                 for t in range(_TILE):
-                    score = offsets[j]
-                    for k in range(d):
-                        score += weights[j, k] * tile[k * _TILE + t]
+                    score = partial[t] if last else offsets[j]
+                    for k in range(size):
+                        score += weights[j, last + k] * tile[(last + k) * _TILE + t]
                     record = best[t]
                     closer = score < record
                     loser = record if closer else score
-                    second[t] = loser if loser < second[t] else second[t]  # noqa: FURB136
+                    second[t] = loser if loser < second[t] else second[t]
                     winner[t] = np.int32(j) if closer else winner[t]
                     best[t] = score if closer else record
             for t in range(width):

@@ -89,8 +89,9 @@ class OrdinaryKriging(ExactGP, GPyTorchModel, FantasizeMixin):
             seen = self.transform_inputs(X, input_transform)
         if outcome_transform is not None:
             Y, _ = outcome_transform(Y, X=seen)
-        super().__init__(X, Y.squeeze(-1), KrigingNoise())
-        self.covar_module = CorrelationKernel(check_kernel(kernel), seen.shape[-1])
+        with torch.device("cpu"):  # GPyTorch builds on the default device; `to` follows below
+            super().__init__(X, Y.squeeze(-1), KrigingNoise())
+            self.covar_module = CorrelationKernel(check_kernel(kernel), seen.shape[-1])
         log_noise = torch.nn.Parameter(X.new_full((1,), math.log(1e-2))) if noise else None
         self.log_noise_ratio = log_noise
         self._repeats = 0 if noise else len(X) - len(distinct_rows(X))

@@ -61,10 +61,13 @@ class Problem:
             U = tplhd(5000 * space.d, space.d)
             weights = torch.ones(len(U), dtype=torch.float64)
         else:
-            sobol = torch.as_tensor(qmc.Sobol(space.d, rng=0).random(2**16))
+            sobol = torch.from_numpy(qmc.Sobol(space.d, rng=0).random(2**16))
             turn = torch.arange(len(sobol)) * len(SPREADS) // len(sobol)
             Z = widen(torch.special.ndtri(sobol), space.weighted_axes, turn)
-            U, weights = space.unit_from_normal(Z), (-log_widened_ratio(Z, space.weighted_axes)).exp()
+            U, weights = (
+                space.unit_from_normal(Z),
+                (-log_widened_ratio(Z, space.weighted_axes)).exp(),
+            )
         X = space.from_unit(U)
         return X, weights, SIGNS[self.target] * (self._function(X) - self.limit) >= 0
 

@@ -12,7 +12,7 @@ from torchmivor.geometry._distances import nearest
 from torchmivor.strategies._base import Proposal, State, Strategy
 
 CYCLE = (*["boundary"] * 3, "exploration", *["boundary"] * 3, "prospect")
-VOTE = 0.3
+VOTE = 0.2
 """What a candidate's doubt gains if its nearest run is in the other class than predicted."""
 
 WINDOW, SHORTLIST, SEEDS, OFFSPRING = 4096, 512, 16, 24
