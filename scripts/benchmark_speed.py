@@ -251,9 +251,8 @@ def main() -> None:
     if options.large_study:
         print(json.dumps(large_study(options.large_study, options.device)))
         return
-    print(
-        f"{platform.machine()}, {os.cpu_count()} cores, torch {torch.__version__}, {options.device}\n"
-    )
+    machine = f"{platform.machine()}, {os.cpu_count()} cores"
+    print(f"{machine}, torch {torch.__version__}, {options.device}\n")
     print(table(["Work", "Seconds", "Peer's time over ours", "Remark"], []), end="")
     for rows in (rows for name in options.only for rows in parts[name](options.device)):
         for work, ours, peers, remark in rows:

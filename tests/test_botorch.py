@@ -21,7 +21,7 @@ from gpytorch.mlls import (
     SumMarginalLogLikelihood,
 )
 from scipy import integrate, stats
-from support import rand, ran
+from support import ran, rand
 from torch.testing import assert_close
 
 from torchmivor import Log, OrdinaryKriging, Study, acquisition

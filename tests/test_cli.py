@@ -117,7 +117,7 @@ def test_ask_and_tell_through_a_file(cli):
         CLEAN.replace(",", "\t").encode("utf-16"),
         "sep=;\r\nGröße;b;y\r\n1.250,5;0,25;1,75\r\n0,5;1;1,0E-03\r\n".encode(),
         'Größe,b,y\n"1250,5","0,25","1,75"\n"0,5",1,"0,001"\n'.encode(),
-        'Tests, "May\n,,,\n Y ,note, B,GRÖSSE\n\n1.75,"a,\nb", .25 ,"1,250.5"\n,,,\n1e-3,,1,0.5'.encode(),
+        'A, "B\n,,,\n Y ,c, B,GRÖSSE\n\n1.75,"a,\nb", .25 ,"1,250.5"\n,,,\n1e-3,,1,0.5'.encode(),
     ],
 )
 def test_spreadsheet_variants_read_as_the_clean_file(cli, content):

@@ -6,14 +6,13 @@ import pytest
 import torch
 import torch._lazy.ts_backend
 from scipy import stats
-from support import SQUARE, STRATEGIES, rand, ran, run, square_study
+from support import SQUARE, STRATEGIES, ran, rand, run, square_study
 from torch.overrides import TorchFunctionMode
 from torch.testing import assert_close
 from torch.utils._pytree import tree_leaves, tree_map, tree_map_only
 
 from torchmivor import OrdinaryKriging, Study, _devices
 from torchmivor.geometry import CandidatePool, _distances, mipt_scores, nearest_sample
-
 
 # The lazy device gets views wrong when one call returns several, so those are made one by one.
 SLICED = {
@@ -23,7 +22,7 @@ SLICED = {
 
 
 # These it lacks. Once their arguments have been checked, they take a detour through the CPU.
-NOT_LAZY = {"cdist", "triu_indices"}
+NOT_LAZY = {"cdist", "triu_indices", "addr_", "cholesky_inverse"}
 
 
 def is_lazy(value):

@@ -1,5 +1,6 @@
 import contextlib
 import math
+import os
 import shutil
 import signal
 import sqlite3
@@ -33,7 +34,8 @@ for _ in sys.stdin:
     if os.fork() == 0:
         try:
             print(os.getpid(), flush=True)
-            study = Study({"a": (0, 1), "b": (0, 1)}, limit=1.5, n_candidates=2000, path="s.db", device="cpu")
+            options = {"limit": 1.5, "n_candidates": 2000, "path": "s.db", "device": "cpu"}
+            study = Study({"a": (0, 1), "b": (0, 1)}, **options)
             study.run(simulator, budget=32, progress=False)
         finally:
             os._exit(0)
@@ -48,8 +50,6 @@ def wavy(x):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="forks")
 def test_kills_at_many_moments_lose_nothing(tmp_path):
-    import os
-
     log, rng = tmp_path / "finished.log", np.random.default_rng(0)
     log.touch()
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}

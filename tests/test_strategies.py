@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import torch
 from scipy.spatial.distance import cdist
-from support import STRATEGIES, rand, ran, run, square_study
+from support import STRATEGIES, ran, rand, run, square_study
 
 from torchmivor import OrdinaryKriging, Study, problems
 from torchmivor._space import Space

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 from scipy import stats
-from support import SQUARE, STRATEGIES, rand, ran, run, square_study, total
+from support import SQUARE, STRATEGIES, ran, rand, run, square_study, total
 
 from torchmivor import Integer, Log, Study, tplhd
 from torchmivor._surrogate import _recipes

@@ -1,4 +1,4 @@
-"""Find the inputs for which a slow simulator's output passes a limit, in as few runs as possible."""
+"""Find the inputs for which a slow simulator's output passes a limit, in few runs."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any

@@ -2,8 +2,8 @@
 
 import math
 import operator
-from difflib import get_close_matches
 from collections.abc import Iterable
+from difflib import get_close_matches
 from typing import Any
 
 

@@ -1,7 +1,10 @@
 """One-shot designs in the unit cube."""
 
+from typing import Any
+
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from scipy.stats import qmc
 from torch import Tensor
 
@@ -31,7 +34,7 @@ def tplhd(n: int, d: int) -> Tensor:
             f"tplhd({n}, {d}) would have to build {k}^{d} points, and at most "
             f"{_MAX_TPLHD_NUMBERS // d:,} fit; use a Sobol or Latin hypercube design"
         )
-    points = np.ones((1, d))
+    points: NDArray[Any] = np.ones((1, d))
     for axis in range(d):
         shift = np.where(np.arange(d) < axis, float(k) ** (axis - 1), float(k) ** axis)
         shift[axis] = size / k

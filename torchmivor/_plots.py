@@ -229,7 +229,8 @@ class _View:
             corners = np.array(list(itertools.product((-9, 10), repeat=2)))
             diagram = Voronoi(np.vstack([self.U[:, list(panel)].numpy(), corners]))
             for ridge in (ridge for ridge in diagram.ridge_vertices if -1 not in ridge):
-                edge = torch.from_numpy(np.linspace(*diagram.vertices[ridge], 1000))
+                start, end = diagram.vertices[ridge]
+                edge = torch.from_numpy(np.linspace(start, end, 1000))
                 edge = edge[((edge >= 0) & (edge <= 1)).all(1)]
                 x, y = self._drawn(panel[0], edge[:, 0]), self._drawn(panel[1], edge[:, 1])
                 axes.plot(x, y, color=FAINT, linewidth=0.5, zorder=1.5)

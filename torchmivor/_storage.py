@@ -151,7 +151,7 @@ class StoredLedger(Ledger):
         rows = _get(connection, "runs")
         if list(rows) != list(range(1, progress["runs"] + 1)):
             raise sqlite3.DatabaseError("some runs are missing")
-        if self.settings and self.settings != study["settings"] or len(rows) < len(self.runs):
+        if (self.settings and self.settings != study["settings"]) or len(rows) < len(self.runs):
             raise StorageError(f"{self.path} was replaced by another study while it was open")
         self.runs = tuple(
             Run(**row | {"x": tuple(row["x"]), "asked": tuple(row["asked"])})

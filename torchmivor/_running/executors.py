@@ -102,9 +102,9 @@ def capacity(executor: Any) -> int:
     """How many calls an executor runs at once. The interface has no public way to ask."""
     if count := getattr(executor, "_max_workers", None):
         return int(count)
-    if hasattr(getattr(executor, "_client", None), "nthreads"):  # Dask
-        if count := sum(executor._client.nthreads().values()):
-            return int(count)
+    dask_client: Any = getattr(executor, "_client", None)
+    if hasattr(dask_client, "nthreads") and (count := sum(dask_client.nthreads().values())):
+        return int(count)
     raise ValueError(
         f"cannot tell how many runs this {type(executor).__name__} takes at once; "
         "pass workers=N as well"

@@ -10,7 +10,6 @@ import torch
 from torchmivor._surrogate._base import deviation_of
 from torchmivor._surrogate._recipes import Data, Fitted, Recipe
 from torchmivor._surrogate._warp import Compressed, Logarithmic, Softened
-from torchmivor.kriging._fit import SearchError
 
 AUTO = "auto"
 RECIPES = (
@@ -81,7 +80,7 @@ def fit_surrogate(
             known[str(recipe)] = recipe.search(
                 data, known.get(str(recipe)), rng if globally else None
             )
-        except (SearchError, torch.linalg.LinAlgError) as error:
+        except (RuntimeError, FloatingPointError, np.linalg.LinAlgError) as error:
             message = f"the hyperparameter search failed ({error}); keeping the last good values"
             warnings.warn(message, RuntimeWarning, stacklevel=2)
         notes["fitted_at"] = n
