@@ -47,6 +47,12 @@ def test_a_probability_of_three_in_ten_million(d, target):
     assert 1e-7 < low <= stats.norm.sf(5) <= high < 1e-6
 
 
+def test_a_class_that_the_model_expects_far_out_is_tried_at_once():
+    study = Study({"a": stats.norm(), "b": stats.norm()}, limit=0, target="below")
+    run(study, lambda x: 5 - x[0], budget=11)
+    assert (study.y <= 0).tolist() == [False] * 10 + [True]
+
+
 @pytest.mark.parametrize("name", ["branin", "four-branch", "oscillator"])
 def test_a_study_that_stops_is_within_its_tolerance(name):
     problem = problems.get(name)

@@ -40,7 +40,9 @@ class MiVorPlus(Strategy):
             return state.explore(among=plausible)
         pool = state.pool
         allowed = state.allowed(pool.points, pool.distance, pool.owner)
-        index = _window(state, allowed if plausible is None else allowed & plausible)
+        if plausible is not None:
+            allowed &= plausible | _promises_the_unseen_class(state)
+        index = _window(state, allowed)
         if not len(index):
             return state.explore(among=plausible)
         choose = refine_boundary if step == "boundary" else prospect
@@ -50,10 +52,12 @@ class MiVorPlus(Strategy):
 def doubt_scores(state: State, points: Tensor, distance: Tensor, owner: Tensor | None) -> Tensor:
     """The logarithm of doubt x distance to the nearest run x the root of the input density.
 
-    Doubt is the model's probability of the wrong class, plus the vote of `owner` if given.
+    Doubt is the model's probability of the wrong class, or of the unseen one while there is one,
+    plus the vote of `owner` if given.
     """
     mean, deviation = state.model.predict(points)
-    doubt = torch.special.log_ndtr(-mean.abs() / deviation)
+    lead = mean.abs() if state.both_classes_seen else _towards_the_seen_class(state, mean)
+    doubt = torch.special.log_ndtr(-lead / deviation)
     if owner is not None:
         outvoted = state.done[owner] & (state.in_class_1[owner] != (mean >= 0))
         doubt = torch.logaddexp(doubt, (VOTE * outvoted.double()).log())
@@ -101,6 +105,17 @@ def _shortlist(state: State, index: Tensor, mean: Tensor) -> Tensor:
         return index
     promise = state.pool.distance[index] / mean.abs()
     return torch.cat([index[promise.topk(SHORTLIST).indices], index[:SHORTLIST]])
+
+
+def _towards_the_seen_class(state: State, margin: Tensor) -> Tensor:
+    return torch.where(state.in_class_1.any(), margin, -margin)
+
+
+def _promises_the_unseen_class(state: State) -> Tensor | bool:
+    """Where the model expects the missing class, which is worth a run however far out it is."""
+    if state.both_classes_seen:
+        return False
+    return _towards_the_seen_class(state, state.model.mean(state.pool.points)) < 0
 
 
 def _plausible(state: State, turn: int) -> Tensor | None:
