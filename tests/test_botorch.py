@@ -233,8 +233,9 @@ def test_every_recipe_is_the_same_model_in_the_users_units(recipe):
     assert_close(study.model.predict(queries), study.predict(queries), rtol=1e-4, atol=1e-7)
     assert_close(study.predict(points)[0], study.y, rtol=0, atol=1e-2)
     model = study.model
+    # At the default step, differences of a Gaussian kernel's mean are mostly rounding.
     assert torch.autograd.gradcheck(
-        lambda q: moments(model, q)[0], queries[:2].requires_grad_(), atol=1e-3
+        lambda q: moments(model, q)[0], queries[:2].requires_grad_(), eps=1e-4, atol=1e-3
     )
 
 

@@ -130,8 +130,13 @@ def test_noise_is_estimated():
 @pytest.mark.parametrize("spread", [0, 1e-6])
 def test_repeated_and_clustered_points(kernel, spread):
     X = torch.cat([rand(15, 2), 0.5 + spread * rand(60, 2)])
-    mean, variance = OrdinaryKriging(X, X.sum(1, keepdim=True), kernel=kernel).fit().predict(X / 2)
-    assert (mean - X.sum(1) / 2).abs().max() < 0.05
+    (mean, variance), (without_repeats, _) = (
+        OrdinaryKriging(rows, rows.sum(1, keepdim=True), kernel=kernel).fit().predict(X / 2)
+        for rows in (X, X[:16])
+    )
+    assert (mean - without_repeats).abs().max() < 1e-3
+    if kernel != "matern12-radial":  # it does not extrapolate a slope, with or without repeats
+        assert (mean - X.sum(1) / 2).abs().max() < 0.05
     assert (variance >= 0).all()
 
 
