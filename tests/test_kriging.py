@@ -11,7 +11,7 @@ from support import rand
 
 from torchmivor import OrdinaryKriging, problems, tplhd
 from torchmivor.kriging import _fit, _model
-from torchmivor.kriging._kernels import KERNELS
+from torchmivor.kriging._kernels import KERNELS, Mixture
 
 
 def correlation(kernel, A, B, lengthscale):
@@ -81,6 +81,22 @@ def test_leave_one_out_matches_refitting_without_each_sample():
         mean, covariance, *_ = bordered("matern32-product", X[keep], Y[keep], X[i : i + 1], 0.4)
         assert errors[i].item() == pytest.approx(Y[i].item() - mean[0], abs=1e-9)
         assert variances[i].item() == pytest.approx(process_variance * covariance.item())
+
+
+def test_a_sum_of_kernels_and_its_gradient():
+    (X, Y), scales = data(), np.array([[0.2, 0.3, 0.45], [0.9, 0.1, 2.0]])
+    mixture, repeated = Mixture(KERNELS["gaussian"], 2), X.repeat(1, 2)
+    expected = sum(correlation("gaussian", X.numpy(), X.numpy(), part) for part in scales) / 2
+    A = repeated / torch.from_numpy(scales).flatten()
+    for found in (mixture.differentiable(A, A), mixture.bulk(A, A), mixture.square(A)):
+        np.testing.assert_allclose(found, expected, atol=1e-12)
+
+    objective, point = _fit.Objective(mixture, repeated, Y[:, 0]), np.log(scales).ravel()
+    pairs = mixture.pairs(objective.features, torch.from_numpy(scales).view(1, -1))[0]
+    np.testing.assert_allclose(pairs, expected[np.triu_indices(25, 1)], atol=1e-12)
+    steps = 1e-5 * np.eye(6)
+    differences = (objective.values(point + steps) - objective.values(point - steps)) / 2e-5
+    np.testing.assert_allclose(objective.value_and_gradient(point)[1], differences, atol=1e-7)
 
 
 @pytest.mark.parametrize("kernel", KERNELS)

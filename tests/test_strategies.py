@@ -1,3 +1,5 @@
+import math
+
 import numpy as np
 import pytest
 import torch
@@ -143,6 +145,18 @@ def test_mivor_plus_finds_separate_regions_of_either_class(sign):
     study, grid = square_study(limit=0.0), rand(20_000, 2)
     run(study, bumps, budget=70, batched=True)
     assert (study.classify(grid) != (bumps(grid) >= 0)).double().mean() < 0.008
+
+
+def test_mivor_plus_learns_inputs_that_act_apart():
+    def ishigami(X):
+        a, b, c = X.T
+        return a.sin() * (1 + 0.1 * c**4) + 7 * b.sin() ** 2
+
+    study = Study(dict.fromkeys("abc", (-math.pi, math.pi)), limit=7.8)
+    run(study, ishigami, budget=100, batched=True)
+    X = (2 * rand(20_000, 3) - 1) * math.pi
+    truth = ishigami(X) >= 7.8
+    assert (study.classify(X) != truth).sum() < 0.02 * truth.sum()
 
 
 def test_mivor_plus_with_noise():

@@ -15,8 +15,8 @@ from torchmivor._surrogate._base import Surrogate, deviation_of
 from torchmivor._surrogate._jumps import JumpKriging, slack_profile
 from torchmivor._surrogate._warp import Warp
 from torchmivor.kriging import OrdinaryKriging
-from torchmivor.kriging._fit import Objective, polish, swarm
-from torchmivor.kriging._kernels import KERNELS, PAPER_KERNEL
+from torchmivor.kriging._fit import PATIENT, QUICK, THOROUGH, Objective, polish, swarm
+from torchmivor.kriging._kernels import KERNELS, PAPER_KERNEL, Correlation, Mixture
 
 
 @dataclass(frozen=True)
@@ -47,9 +47,17 @@ class Recipe:
     """Where a model for jumps starts to give samples slack; None for plain kriging."""
     turned: bool = False
     """Whether the axes are turned to follow the boundary."""
+    parts: int = 1
+    """How many copies of the kernel are summed, each with length scales of its own."""
+
+    @property
+    def correlation(self) -> Correlation:
+        kernel = KERNELS[self.kernel]
+        return kernel if self.parts == 1 else Mixture(kernel, self.parts)
 
     def __str__(self) -> str:
         extras = ["jumps"] * (self.slack_from is not None) + ["turned"] * self.turned
+        extras += [f"{self.parts} parts"] * (self.parts > 1)
         return ", ".join([self.kernel, self.warp.__name__.lower(), *extras])
 
     def search(
@@ -61,14 +69,17 @@ class Recipe:
         if self.slack_from is not None:
             profile = slack_profile(t, self.slack_from)
         axes = Fitted(self, data, start).principal_axes() if self.turned else None
-        U = data.U if axes is None else data.U @ axes
+        U = data.U.repeat(1, self.parts) if axes is None else data.U @ axes
         # The paper's model is fitted as published, by likelihood alone.
         published = self.kernel == PAPER_KERNEL
-        objective = Objective(KERNELS[self.kernel], U, t, profile, regularised=not published)
+        objective = Objective(self.correlation, U, t, profile, regularised=not published)
         point = objective.guesses.mean(0) if start is None else np.array(start["logarithms"])
+        if start is None and self.parts > 1:  # equal parts would stay equal
+            point[: U.shape[1]] -= np.linspace(0, 1, self.parts).repeat(data.U.shape[1])
         if rng is not None:
             point = swarm(objective, rng, point)
-        best, _ = polish(objective, point, thorough=published and rng is not None)
+        effort = QUICK if self.parts == 1 else PATIENT  # parts are slow to draw apart
+        best, _ = polish(objective, point, THOROUGH if published and rng is not None else effort)
         found = Parameters(logarithms=[float(value) for value in best])
         if axes is not None:
             found["axes"] = axes.tolist()
@@ -85,6 +96,8 @@ class Fitted(Surrogate):
         self.axes = None
         if parameters is not None and "axes" in parameters:
             self.axes = torch.tensor(parameters["axes"], dtype=data.U.dtype, device=data.U.device)
+        elif recipe.parts > 1:
+            self.axes = data.U.new_ones(data.U.shape[1]).diag().repeat(1, recipe.parts)
         self.kriging = self._build(self._turn(data.U), self.margins)
 
     def _turn(self, U: Tensor) -> Tensor:
@@ -94,6 +107,7 @@ class Fitted(Surrogate):
         start = None if self.parameters is None else self.recipe.slack_from
         kind = OrdinaryKriging if start is None else JumpKriging
         model = kind(X, y[:, None], kernel=self.recipe.kernel, noise=self.data.noise, **transforms)
+        model.covar_module.correlation = self.recipe.correlation
         if self.parameters is not None:
             logarithms = self.parameters["logarithms"]
             model._set_hyperparameters(logarithms)
@@ -151,7 +165,7 @@ class Fitted(Surrogate):
         return float(self.warp.decode(self.margins)[1].log().sum()) - self.kriging.log_likelihood
 
     def extra_freedom(self) -> int:
-        """How many choices were made from the data beyond the length scales."""
+        """How many choices were made from the data beyond one length scale per input."""
         start, d = self.recipe.slack_from, self.data.U.shape[1]
         slack = 0 if start is None else int((slack_profile(self.margins, start) > 0).sum())
-        return slack + self.recipe.turned * d * (d - 1) // 2
+        return slack + self.recipe.turned * d * (d - 1) // 2 + (self.recipe.parts - 1) * d

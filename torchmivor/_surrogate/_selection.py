@@ -9,7 +9,7 @@ import torch
 
 from torchmivor._surrogate._base import deviation_of
 from torchmivor._surrogate._recipes import Data, Fitted, Recipe
-from torchmivor._surrogate._warp import Compressed, Logarithmic, Softened
+from torchmivor._surrogate._warp import Compressed, Logarithmic, Softened, Warp
 
 AUTO = "auto"
 RECIPES = (
@@ -21,11 +21,14 @@ RECIPES = (
     Recipe("gaussian", Logarithmic),
     Recipe("gaussian", Softened, slack_from=1.0),
     Recipe("matern52-radial", Softened, slack_from=1.5),
+    *(Recipe("gaussian", warp, parts=parts) for parts in (2, 3) for warp in (Warp, Logarithmic)),
 )
 
 # A few more samples hardly move the hyperparameters, unless one of them is a surprise.
 REFIT_GROWTH, RESELECT_GROWTH, SURPRISE = 1.06, 1.2, 5.0
 SWARM_UP_TO = 30
+# A sum of kernels needs runs for its many length scales, and its fit memory for each pair of runs.
+RUNS_PER_SCALE, LARGEST_MIXTURE = 10, 2**27
 LIKELIHOOD_WEIGHT, HANDICAP, LEEWAY, LEAST_PROBABILITY = 0.7, 2.0, 0.5, 0.01
 
 
@@ -33,6 +36,9 @@ def _suits(recipe: Recipe, data: Data) -> bool:
     n, d = data.U.shape
     if recipe.turned:  # it needs many more runs than it has angles
         return d > 1 and n >= 2 * d * d
+    if recipe.parts > 1:
+        scales = recipe.parts * d
+        return n >= RUNS_PER_SCALE * scales and n * n * scales <= LARGEST_MIXTURE
     # Slack would be a second kind of noise, and on a line a few runs pin a jump down anyway.
     return recipe.slack_from is None or (d > 1 and not data.noise)
 

@@ -27,6 +27,9 @@ NOISE_BOUNDS, NOISE_GUESSES = (1e-10, 1e2), (1e-4, 0.3)
 PARTICLES, GENERATIONS = 12, 5
 INERTIA, ATTRACTION = 0.6, 1.5
 PRIOR_WIDTH = 1.5
+# How far a descent goes: the relative gain at which it stops, and its most evaluations.
+Effort = tuple[float, int]
+THOROUGH, PATIENT, QUICK = (1e-9, 200), (1e-4, 40), (1e-3, 15)
 _BATCH_ELEMENTS = 2**20
 
 
@@ -145,9 +148,9 @@ def _thread_pools() -> ThreadpoolController:
     return ThreadpoolController().select(internal_api="openblas")
 
 
-def polish(objective: Objective, start: Array, *, thorough: bool = True) -> tuple[Array, float]:
+def polish(objective: Objective, start: Array, effort: Effort = THOROUGH) -> tuple[Array, float]:
     """Descend from `start` with L-BFGS-B. Returns the parameters and their objective."""
-    tolerance, evaluations = (1e-9, 200) if thorough else (1e-3, 15)
+    tolerance, evaluations = effort
     # SciPy's idle BLAS threads would spin against torch's between two evaluations.
     with _thread_pools().limit(limits=1):
         result = minimize(

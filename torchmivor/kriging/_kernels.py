@@ -7,6 +7,7 @@ in place for bulk prediction, and on a list of pairs, with its derivative, for t
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import reduce
 from typing import Protocol
 
 import torch
@@ -123,6 +124,40 @@ class Radial:
         rate = lengthscale.pow(-2)
         squared = (rate @ features).clamp_min_(_LEAST_SQUARE)
         return features @ (weighted * self.log_slope(squared)) * rate
+
+
+@dataclass(frozen=True)
+class Mixture:
+    """The mean of `parts` copies of a kernel. Each sees its own share of the columns."""
+
+    kernel: Correlation
+    parts: int
+
+    def _mean(self, method: Callable[..., Tensor], *tensors: Tensor) -> Tensor:
+        shares = zip(*(tensor.chunk(self.parts, -1) for tensor in tensors), strict=True)
+        return reduce(torch.add, (method(*share) for share in shares)) / self.parts
+
+    def differentiable(self, A: Tensor, B: Tensor) -> Tensor:
+        return self._mean(self.kernel.differentiable, A, B)
+
+    def bulk(self, A: Tensor, B: Tensor) -> Tensor:
+        return self._mean(self.kernel.bulk, A, B)
+
+    def square(self, A: Tensor) -> Tensor:
+        return self._mean(self.kernel.square, A)
+
+    def pair_features(self, gaps: Tensor) -> Tensor:
+        return self.kernel.pair_features(gaps)
+
+    def pairs(self, features: Tensor, lengthscale: Tensor) -> Tensor:
+        return self._mean(lambda f, scale: self.kernel.pairs(f.T, scale), features.T, lengthscale)
+
+    def pair_gradient(self, features: Tensor, lengthscale: Tensor, weighted: Tensor) -> Tensor:
+        shares = list(zip(features.chunk(self.parts), lengthscale.chunk(self.parts), strict=True))
+        terms = torch.cat([self.kernel.pairs(f, scale[None]) for f, scale in shares])
+        terms *= weighted / terms.sum(0).clamp_min_(1e-300)
+        each = zip(shares, terms, strict=True)
+        return torch.cat([self.kernel.pair_gradient(*share, term) for share, term in each])
 
 
 def _matern12(s: Tensor) -> Tensor:

@@ -91,7 +91,7 @@ class OrdinaryKriging(ExactGP, GPyTorchModel, FantasizeMixin):
             Y, _ = outcome_transform(Y, X=seen)
         with torch.device("cpu"):  # GPyTorch builds on the default device; `to` follows below
             super().__init__(X, Y.squeeze(-1), KrigingNoise())
-            self.covar_module = CorrelationKernel(check_kernel(kernel), seen.shape[-1])
+            self.covar_module = CorrelationKernel(KERNELS[check_kernel(kernel)], seen.shape[-1])
         log_noise = torch.nn.Parameter(X.new_full((1,), math.log(1e-2))) if noise else None
         self.log_noise_ratio = log_noise
         self._repeats = 0 if noise else len(X) - len(distinct_rows(X))
@@ -139,7 +139,7 @@ class OrdinaryKriging(ExactGP, GPyTorchModel, FantasizeMixin):
         X, y = self.train_inputs[0].detach().double(), self.train_targets.detach().double()
         if y.max() > y.min():  # equal outputs say nothing about length scales
             profile = None if self.log_noise_ratio is None else torch.ones_like(y)
-            objective = Objective(KERNELS[self.covar_module.name], X, y, profile)
+            objective = Objective(self.covar_module.correlation, X, y, profile)
             start = self._hyperparameters().double().cpu().numpy()
             try:
                 best, _ = polish(objective, swarm(objective, np.random.default_rng(seed), start))
@@ -183,7 +183,7 @@ class OrdinaryKriging(ExactGP, GPyTorchModel, FantasizeMixin):
     # Bulk prediction, for points that have been checked and transformed.
 
     def _in_blocks(self, X: Tensor, quantities: int) -> Tensor:
-        cache, kernel = self._cache(), KERNELS[self.covar_module.name]
+        cache, kernel = self._cache(), self.covar_module.correlation
         lengthscale, result = self.lengthscale, X.new_empty(quantities, len(X), dtype=self._dtype)
         rows = max(256, block_rows(len(cache.scaled_inputs), X.device))
         for start in range(0, len(X), rows):
@@ -229,7 +229,7 @@ class OrdinaryKriging(ExactGP, GPyTorchModel, FantasizeMixin):
     def _solve(self, X: Tensor) -> _Cache:
         while X.dim() > 2 and X.stride(0) == 0:  # fantasies share their inputs, and so a factor
             X = X[0]
-        scaled, kernel = X / self.covar_module.lengthscale, KERNELS[self.covar_module.name]
+        scaled, kernel = X / self.covar_module.lengthscale, self.covar_module.correlation
         noise = self._noise_ratio().expand(X.shape[-2])
         if self._added_noise is not None:
             noise = torch.where(self._added_noise.isnan(), noise, self._added_noise)
@@ -272,7 +272,7 @@ class OrdinaryKriging(ExactGP, GPyTorchModel, FantasizeMixin):
         cache = self._cache()
         if settings.detach_test_caches.off():  # gradients must reach the training inputs too
             cache = self._solve(self.train_inputs[0])
-        kernel, scaled = KERNELS[self.covar_module.name], X.to(self._dtype) / self.lengthscale
+        kernel, scaled = self.covar_module.correlation, X.to(self._dtype) / self.lengthscale
         cross = kernel.differentiable(cache.scaled_inputs, scaled)
         mean, covariance = cache.solution.condition(cross, kernel.differentiable(scaled, scaled))
         # A relative floor, so that sampling never needs GPyTorch's absolute jitter.

@@ -10,24 +10,24 @@ from gpytorch.likelihoods import _GaussianLikelihoodBase
 from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 
-from torchmivor.kriging._kernels import KERNELS
+from torchmivor.kriging._kernels import Correlation
 
 
 class CorrelationKernel(Kernel):
-    """One of the named correlation functions, with a length scale per axis."""
+    """A correlation function, with a length scale per axis."""
 
     has_lengthscale = True
 
-    def __init__(self, name: str, d: int) -> None:
+    def __init__(self, correlation: Correlation, d: int) -> None:
         logarithmic = Positive(transform=torch.exp, inv_transform=torch.log)
         super().__init__(ard_num_dims=d, lengthscale_constraint=logarithmic)
-        self.name = name
+        self.correlation = correlation
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
         A, B = x1 / self.lengthscale, x2 / self.lengthscale
         if diag:
-            return KERNELS[self.name].differentiable(A[..., None, :], B[..., None, :])[..., 0, 0]
-        return KERNELS[self.name].differentiable(A, B)
+            return self.correlation.differentiable(A[..., None, :], B[..., None, :])[..., 0, 0]
+        return self.correlation.differentiable(A, B)
 
 
 class KrigingNoise(_GaussianLikelihoodBase):

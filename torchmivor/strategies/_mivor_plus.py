@@ -14,6 +14,8 @@ from torchmivor.strategies._base import Proposal, State, Strategy
 CYCLE = (*["boundary"] * 3, "exploration", *["boundary"] * 3, "prospect")
 VOTE = 0.2
 """What a candidate's doubt gains if its nearest run is in the other class than predicted."""
+VOTE_REACH = 10.0
+"""The vote is halved where the prediction is this many standard deviations from the limit."""
 
 WINDOW, SHORTLIST, SEEDS, OFFSPRING = 4096, 512, 16, 24
 NEGLIGIBLE = 0.01
@@ -60,7 +62,8 @@ def doubt_scores(state: State, points: Tensor, distance: Tensor, owner: Tensor |
     doubt = torch.special.log_ndtr(-lead / deviation)
     if owner is not None:
         outvoted = state.done[owner] & (state.in_class_1[owner] != (mean >= 0))
-        doubt = torch.logaddexp(doubt, (VOTE * outvoted.double()).log())
+        vote = VOTE * outvoted.double() / (1 + (mean / deviation / VOTE_REACH).square())
+        doubt = torch.logaddexp(doubt, vote.log())
     return doubt + distance.log() + DENSITY_POWER * state._space.log_density(points)
 
 
