@@ -103,7 +103,7 @@ def test_no_tensor_is_made_on_the_default_device(strategy):
 
 @pytest.mark.parametrize("strategy", ["mipt", "mivor", "mivor+", "straddle"])
 def test_host_synchronisations_do_not_grow_with_the_pool(strategy, monkeypatch):
-    monkeypatch.setattr(_distances, "_COMPILED_FROM_PAIRS", float("inf"))
+    monkeypatch.setattr(_distances, "_CPU_KERNELS_FROM_PAIRS", float("inf"))
     monkeypatch.setattr(_devices, "_CPU_BLOCK", 2**13)  # many blocks, even in a small pool
     X, totals = rand(20, 2), []
     for size in (10_000, 200_000):

@@ -5,22 +5,24 @@ from scipy.spatial import ConvexHull, Voronoi
 from scipy.spatial.distance import cdist
 from support import rand
 
-from torchmivor import _random
+from torchmivor import _compiler, _random
 from torchmivor.geometry import (
     CandidatePool,
     _distances,
+    _pool,
     mipt_scores,
     nearest_sample,
     voronoi_volumes,
 )
 
 
-@pytest.fixture(params=["cdist", "compiled"])
+@pytest.fixture(params=["cdist", "products", "compiled"])
 def _kernel(request, monkeypatch):
     if request.param == "compiled":
         pytest.importorskip("numba")
-    threshold = 0 if request.param == "compiled" else float("inf")
-    monkeypatch.setattr(_distances, "_COMPILED_FROM_PAIRS", threshold)
+    threshold = float("inf") if request.param == "cdist" else 0
+    monkeypatch.setattr(_distances, "_CPU_KERNELS_FROM_PAIRS", threshold)
+    monkeypatch.setattr(_compiler, "AVAILABLE", request.param == "compiled")
 
 
 def near_ties(d, seed):
@@ -48,7 +50,9 @@ def test_nearest_against_brute_force(d, scale, shift):
 
 
 @pytest.mark.parametrize("d", [1, 2, 10, 20])
-def test_the_updated_pool_against_brute_force(d):
+@pytest.mark.parametrize("products", [True, False])
+def test_the_updated_pool_against_brute_force(d, products, monkeypatch):
+    monkeypatch.setattr(_pool, "has_cpu_products", lambda device: products)
     candidates, samples = near_ties(d, seed=d)
     pool = CandidatePool(candidates)
     for added in range(0, len(samples), 7):
@@ -57,10 +61,11 @@ def test_the_updated_pool_against_brute_force(d):
 
 
 @pytest.mark.usefixtures("_kernel")
-def test_reduced_matmul_precision_changes_nothing():
+@pytest.mark.parametrize("precision", ["highest", "high", "medium"])
+def test_reduced_matmul_precision_and_autocast_change_nothing(precision):
     candidates, samples = near_ties(10, seed=0)
     pool = CandidatePool(candidates)
-    torch.set_float32_matmul_precision("medium")
+    torch.set_float32_matmul_precision(precision)
     try:
         with torch.autocast("cpu"):
             found = nearest_sample(candidates, samples)

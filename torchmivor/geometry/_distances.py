@@ -11,8 +11,9 @@ from torch import Tensor
 from torchmivor import _compiler
 from torchmivor._devices import block_rows
 
-# Below this many pairs, loading the compiled kernel costs more than it saves.
-_COMPILED_FROM_PAIRS = 2**24
+# Below this many pairs, a CPU kernel's start-up costs more than it saves.
+_CPU_KERNELS_FROM_PAIRS = 2**24
+_PRODUCT_BLOCK = 2**21
 
 
 def exact_distances(A: Tensor, B: Tensor) -> Tensor:
@@ -20,8 +21,23 @@ def exact_distances(A: Tensor, B: Tensor) -> Tensor:
     return torch.cdist(A, B, compute_mode="donot_use_mm_for_euclid_dist")
 
 
+def has_cpu_products(device: torch.device) -> bool:
+    """Whether this is the CPU, and the user has left its float32 matrix products all their bits."""
+    if device.type != "cpu":
+        return False
+    if hasattr(torch.backends.mkldnn, "matmul"):
+        return torch.backends.mkldnn.matmul.fp32_precision in ("none", "ieee")
+    return torch.get_float32_matmul_precision() == "highest"  # before torch 2.9
+
+
 def _paired_distances(points: Tensor, samples: Tensor, index: Tensor) -> Tensor:
     return torch.linalg.vector_norm(points.double() - samples[index], dim=1)
+
+
+def _empty_results(candidates: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    distance = candidates.new_empty(len(candidates))
+    index, unsure = (torch.empty_like(distance, dtype=kind) for kind in (torch.long, torch.bool))
+    return distance, index, unsure
 
 
 def _screen_with_cdist(candidates: Tensor, samples: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -30,9 +46,7 @@ def _screen_with_cdist(candidates: Tensor, samples: Tensor) -> tuple[Tensor, Ten
     centred = samples - centre
     reach = centred.square().sum(1).max()
     rounding = 8 * (samples.shape[1] + 2) * torch.finfo(torch.float64).eps
-    distance = candidates.new_empty(len(candidates))
-    index = torch.empty_like(distance, dtype=torch.long)
-    unsure = torch.empty_like(distance, dtype=torch.bool)
+    distance, index, unsure = _empty_results(candidates)
     rows = block_rows(max(samples.shape), candidates.device)
     for start in range(0, len(candidates), rows):
         part = slice(start, start + rows)
@@ -46,14 +60,41 @@ def _screen_with_cdist(candidates: Tensor, samples: Tensor) -> tuple[Tensor, Ten
     return distance, index, unsure
 
 
+def _screen_with_products(candidates: Tensor, samples: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """A float32 CPU kernel. A second product finds the index, as `argmin` is not vectorised."""
+    (m, d), centre = samples.shape, samples.mean(0)
+    # Scaling to the samples' radius keeps any units within the range of float32.
+    unit = 1 / torch.linalg.vector_norm(samples - centre, dim=1).max().clamp_min(1e-150)
+    scaled = (samples - centre) * unit
+    weights = torch.cat([-2 * scaled, scaled.square().sum(1, keepdim=True)], 1).float()
+    ranks = torch.arange(m, dtype=weights.dtype, device=weights.device)
+    tally = torch.stack([torch.ones_like(ranks), ranks])
+    rounding = 4 * (d + 4) * torch.finfo(weights.dtype).eps
+    distance, index, unsure = _empty_results(candidates)
+    rows = max(1, _PRODUCT_BLOCK // max(m, d))
+    for start in range(0, len(candidates), rows):
+        part = slice(start, start + rows)
+        block = weights.new_ones(len(distance[part]), d + 1)
+        block[:, :d] = (candidates[part] - centre).mul_(unit)
+        with torch.autocast("cpu", enabled=False):
+            table = weights @ block.T
+            margin = rounding * (1 + torch.linalg.vector_norm(block, dim=1))
+            contenders, winner = tally @ table.le_(table.amin(0) + margin)
+        index[part], unsure[part] = winner.clamp_max(m - 1), contenders != 1
+        distance[part] = _paired_distances(candidates[part], samples, index[part])
+    return distance, index, unsure
+
+
 @torch.no_grad()
 def nearest(candidates: Tensor, samples: Tensor) -> tuple[Tensor, Tensor]:
     """Distance to, and index of, each candidate's nearest sample. Ties go to the first."""
     samples = samples.to(candidates.device, torch.float64)
     screen = _screen_with_cdist
-    large = len(candidates) * len(samples) >= _COMPILED_FROM_PAIRS
+    large = len(candidates) * len(samples) >= _CPU_KERNELS_FROM_PAIRS
     if large and _compiler.AVAILABLE and candidates.device.type == "cpu":
         from torchmivor.geometry._compiled import screen_compiled as screen
+    elif large and has_cpu_products(candidates.device) and len(samples) <= 2**24:  # exact ranks
+        screen = _screen_with_products
     distance, index, unsure = screen(candidates, samples)
     for rows in unsure.nonzero()[:, 0].split(block_rows(max(samples.shape), candidates.device)):
         best, winner = exact_distances(candidates[rows].double(), samples).min(1)

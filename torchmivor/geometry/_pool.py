@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchmivor._devices import block_rows
-from torchmivor.geometry._distances import exact_distances, projected_gaps
+from torchmivor.geometry._distances import exact_distances, has_cpu_products, projected_gaps
 
 
 class CandidatePool:
@@ -31,6 +31,7 @@ class CandidatePool:
         self.distance = points.new_full((len(points),), torch.inf)
         self.owner = torch.zeros_like(self.distance, dtype=torch.int32)
         self._extent = torch.maximum(self.points.max(), -self.points.min()).double()
+        self._squared_norms = torch.linalg.vector_norm(self.points, dim=1).square_()
 
     def __len__(self) -> int:
         return len(self.points)
@@ -58,11 +59,18 @@ class CandidatePool:
         d, dtype = self.points.shape[1], self.points.dtype
         scale = (self._extent + sample.abs().max()) * d**0.5
         slack = ((d + 4) * torch.finfo(dtype).eps * scale).to(dtype)
-        rounded = sample.to(dtype)
+        rounded, by_product = sample.to(dtype), has_cpu_products(self.points.device)
+        bound = (2 * slack * scale - sample.square().sum()).to(dtype)
+
+        def may_take(block: Tensor, squared_norms: Tensor, old: Tensor) -> Tensor:
+            if not by_product:
+                return exact_distances(block, rounded)[:, 0].sub_(slack) <= old
+            gain = torch.addcmul(squared_norms, old, old, value=-1)
+            return gain.addmv_(block, rounded[0], alpha=-2) <= bound
+
         rows = block_rows(1, self.points.device)
-        blocks = zip(self.points.split(rows), self.distance.split(rows), strict=True)
-        close = [exact_distances(block, rounded)[:, 0].sub_(slack) <= old for block, old in blocks]
-        return torch.cat(close).nonzero()[:, 0]
+        blocks = (array.split(rows) for array in (self.points, self._squared_norms, self.distance))
+        return torch.cat(list(map(may_take, *blocks))).nonzero()[:, 0]
 
     def volumes(self) -> Tensor:
         """The share of the candidates in each sample's cell, `m`."""
