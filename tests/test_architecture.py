@@ -8,7 +8,7 @@ ORDER = """
 _checks _compiler _devices _random _text
 _designs _inputs _space geometry kriging
 _surrogate _estimate strategies
-_ledger _storage _settings _sampler _campaign
+_ledger _matching _storage _settings _sampler _campaign
 _stopping _running _plots _study
 acquisition problems _cli __main__
 """.split()  # noqa: SIM905

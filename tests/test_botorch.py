@@ -11,6 +11,7 @@ from botorch.acquisition import (
     qLogExpectedImprovement,
     qNegIntegratedPosteriorVariance,
 )
+from botorch.exceptions import UnsupportedError
 from botorch.models import ModelListGP, SingleTaskGP
 from botorch.models.transforms import Normalize, Standardize
 from botorch.optim import optimize_acqf, optimize_acqf_discrete
@@ -228,7 +229,8 @@ def test_every_recipe_is_the_same_model_in_the_users_units(recipe):
     points = study._space.from_unit(0.2 + 0.6 * rand(30, 2))
     study.tell(points, points[:, 0].log() * points[:, 1] + 9 * (points[:, 0] > 25))
     data = study._campaign.data(study.runs)
-    study._campaign._last_fit = Fitted(recipe, data, recipe.search(data, None, None)), {}
+    fitted = Fitted(recipe, data, recipe.search(data, None, None))
+    study._campaign.fit = lambda: (fitted, {})
     queries = study._space.from_unit(0.2 + 0.6 * Q)
     assert_close(study.model.predict(queries), study.predict(queries), rtol=1e-4, atol=1e-7)
     assert_close(study.predict(points)[0], study.y, rtol=0, atol=1e-2)
@@ -237,6 +239,15 @@ def test_every_recipe_is_the_same_model_in_the_users_units(recipe):
     assert torch.autograd.gradcheck(
         lambda q: moments(model, q)[0], queries[:2].requires_grad_(), eps=1e-4, atol=1e-3
     )
+
+
+def test_too_few_columns_and_batches_are_refused_clearly():
+    X = rand(9, 2)
+    model = OrdinaryKriging(X, X.sum(1, keepdim=True))
+    with pytest.raises(ValueError, match="must have 2 columns"):
+        model.posterior(rand(3, 1))
+    with pytest.raises(UnsupportedError, match="use Proposer"):
+        optimize_acqf_discrete(acquisition.U(model, 1.0), 2, Q)
 
 
 def test_a_studys_model_fantasizes_and_is_a_copy():

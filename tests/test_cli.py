@@ -10,8 +10,8 @@ import pytest
 from support import wait_for
 
 from torchmivor import Study
-from torchmivor._campaign import Result
 from torchmivor._cli import main
+from torchmivor._matching import Result
 
 LAB = """
 limit = 1.5
@@ -113,6 +113,7 @@ def test_ask_and_tell_through_a_file(cli):
     "content",
     [
         *(CLEAN.encode(code) for code in ("utf-8-sig", "utf-16", "utf-16-be", "cp1252", "cp850")),
+        CLEAN.encode().replace(b"y\n", b"y,caf\xe9\n"),
         CLEAN.replace("\n", "\r").encode("mac_roman"),
         CLEAN.replace(",", "\t").encode("utf-16"),
         "sep=;\r\nGröße;b;y\r\n1.250,5;0,25;1,75\r\n0,5;1;1,0E-03\r\n".encode(),
@@ -154,6 +155,28 @@ def test_a_doubtful_decimal_mark_can_be_named(cli, mark, value):
     Path("in.csv").write_text("Größe;b;y\n1,250;1;1\n", encoding="utf-8")
     cli(f"tell lab.toml in.csv --decimal {mark}")
     assert Study.load("lab.db").X[0, 0] == value
+
+
+def test_a_corrected_file_replaces_a_result(cli):
+    Path("in.csv").write_text(CLEAN.replace("1.75", "17.5"), encoding="utf-8")
+    cli("tell lab.toml in.csv")
+    Path("in.csv").write_text(CLEAN, encoding="utf-8")
+    assert "Recorded 1 runs" in cli("tell lab.toml in.csv --replace")
+    assert Study.load("lab.db").y.tolist() == [1.75, 0.001]
+
+
+def test_results_that_were_looked_for_wrongly_are_read_without_running_again(cli):
+    text = (
+        f"n_initial = 3{LAB}[run]\nbudget = 3\n[simulator]\nresult_pattern = 'Y=(.+)'\n"
+        """command = ["{python}", "-c", "print('y={b}')", "{Größe}"]"""
+    )
+    Path("lab.toml").write_text(text, encoding="utf-8")
+    assert "all 3 runs so far failed" in cli("run lab.toml -q", 1)
+    Path("lab.toml").write_text(text.replace("Y=", "y="), encoding="utf-8")
+    assert "3 runs (0 failed)" in cli("run lab.toml -q")
+    study = Study.load("lab.db")
+    assert study.y.tolist() == study.X[:, 1].tolist()
+    assert len(list(Path("lab.runs").iterdir())) == 3
 
 
 def test_exported_text_cannot_become_a_formula(cli):

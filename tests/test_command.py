@@ -58,8 +58,9 @@ def test_a_template_keeps_its_encoding_braces_and_line_ends(tmp_path, encoding):
 )
 def test_a_run_without_a_result_never_gets_an_earlier_one(tmp_path, code, reason):
     assert python(tmp_path, "open('out', 'w').write('3')", result_file="out")([0, 0], 1) == 3
-    with pytest.raises(RunFailed, match=f"{reason}.*0001-2"):
+    with pytest.raises(RunFailed, match=f"{reason}.*0001-2") as failure:
         python(tmp_path, code, result_file="out")([0, 0], 1)
+    assert python(tmp_path, code, result_file="out").read_again(str(failure.value)) is None
 
 
 def test_a_time_out_ends_the_whole_process_tree(tmp_path):

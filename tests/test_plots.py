@@ -30,6 +30,13 @@ def test_the_map_shows_the_region_and_each_kind_of_run():
     assert not is_shaded(figure, (0.35, 0.35))
 
 
+def test_runs_in_class_2_are_hollow():
+    study = ran(14)
+    lines = [line for line in study.plot().axes[0].lines if line.get_fillstyle() == "none"]
+    hollow = np.vstack([line.get_xydata() for line in lines])
+    assert sorted(hollow.tolist()) == sorted(study.X[study.y < 1.5].tolist())
+
+
 def test_a_curve_on_a_logarithmic_axis():
     study = Study({"cost in $ or $": Log(1, 1e4)}, limit=1.0, target="below")
     run(study, np.log10, budget=8)

@@ -48,8 +48,11 @@ def test_a_typo_stops_early_and_costs_nothing_once_mended(workers):
 
 def test_an_outage_does_not_burn_the_budget():
     study = ran(12)
-    result = run(study, lambda x: None, budget=200)
+    with pytest.warns(UserWarning, match="10 runs in a row failed.*returned None"):
+        result = run(study, lambda x: None, budget=200)
     assert (result.stop_reason, result.n_runs) == ("failures", 22)
+    result = run(study, budget=23)
+    assert (result.n_runs, result.n_failed) == (23, 0)
 
 
 @pytest.mark.parametrize("strategy", ["mivor+", "mivor", "u"])

@@ -91,6 +91,62 @@ def test_a_rounded_point_settles_the_pending_one(rounded):
     assert study.y.tolist() == list(range(11, -1, -1))
 
 
+def test_a_point_typed_with_few_digits_settles_the_pending_one_but_a_neighbour_does_not():
+    study = ran(10)
+    X = study.ask(4)
+    study.tell(X[:3].round(decimals=2), X[:3].sum(1))
+    study.tell(X[3] + 0.004 * (0.5 - X[3]).sign(), 1.0)
+    assert [run.status for run in study.runs[10:]] == ["done"] * 3 + ["pending", "done"]
+
+
+def test_a_mistyped_result_can_be_replaced():
+    study, point = ran(12), [0.25, 0.5]
+    study.tell(point, 7.5)
+    assert study.classify(point).item()
+    study.tell(point, 0.75, replace=True)
+    assert (len(study.runs), study.predict(point)[0].item()) == (13, pytest.approx(0.75, abs=1e-3))
+    study.tell(point, math.nan, replace=True)
+    assert (len(study.y), study.runs[-1].status, study.runs[-1].y) == (12, "failed", None)
+
+
+def test_a_result_is_kept_if_its_point_was_told_while_it_ran():
+    study = ran(10)
+
+    def overtaken(x):
+        study.tell(x + 1e-4 * (0.5 - x), 5.0)
+        return 6.0
+
+    run(study, overtaken, budget=11)
+    assert study.y[10:].tolist() == [5.0, 6.0]
+
+
+@pytest.mark.parametrize(
+    ("simulator", "limit", "target", "share"),
+    [
+        (lambda x: max(0.0, total(x) - 1.3), 0, "below", 0.755),
+        (lambda x: total(x) > 1.3, 1, "above", 0.245),
+        (lambda x: total(x) > 1.3, 0, "above", 1.0),
+        (lambda x: math.floor(4 * total(x)), 5, "above", 0.28125),
+    ],
+    ids=["clipped", "labels", "labels, all in class 1", "counts"],
+)
+def test_a_plateau_at_the_limit_is_in_class_1(simulator, limit, target, share):
+    study = ran(40, simulator, limit=limit, target=target)
+    assert study.classify(study.X[study.y == limit]).all()
+    assert study.estimate().value == pytest.approx(share, abs=0.05)
+
+
+def test_a_grid_that_hits_the_limit_by_chance_is_no_plateau():
+    study, X = square_study(), torch.cartesian_prod(*[torch.linspace(0, 1, 5)] * 2)
+    study.tell(X, X.sum(1))
+    assert study.estimate().value == pytest.approx(0.125, rel=0.01)
+
+
+def test_a_tolerance_in_per_cent_is_refused():
+    with pytest.raises(ValueError, match=r"0\.05 for 5 %"):
+        run(square_study(), tolerance=5)
+
+
 def test_failures_are_told_as_nan_and_can_be_mended():
     study = square_study()
     X = study.ask(4)

@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
+from matplotlib.ticker import LogLocator, NullFormatter
 from scipy.spatial import Voronoi
 from torch import Tensor
 
@@ -54,7 +55,7 @@ def plot(
         _draw_estimates(axes, *history)
         return figure
     if cells and campaign.space.d > 2:
-        raise ValueError("cells can be drawn for one or two inputs only")
+        raise ValueError("cells can be drawn only in a study that has one or two inputs")
     view = _View(campaign, at or {})
     shown = view.choose_axes(inputs)
     panels = [tuple(shown)] if len(shown) == 1 else list(itertools.combinations(shown, 2))
@@ -67,7 +68,7 @@ def plot(
     else:
         figure.legend(handles=handles, loc="outside lower center", ncols=4)
     if campaign.space.d > len(panels[0]):
-        (axes.set_title if len(panels) == 1 else figure.suptitle)(view.caption(), fontsize=10)
+        (axes.set_title if len(panels) == 1 else figure.suptitle)(view.caption(panels), fontsize=10)
     return figure
 
 
@@ -131,9 +132,10 @@ class _View:
         steepest = self.model.slopes().square().sum(0).argsort(descending=True)
         return sorted(steepest[:MOST_SLICED_INPUTS].tolist())
 
-    def caption(self) -> str:
-        values = zip(self.names, self.space.from_unit(self.anchor).tolist(), strict=True)
-        parts = [f"{name} = {value:.3g}" for name, value in values]
+    def caption(self, panels: Sequence[tuple[int, ...]]) -> str:
+        values = enumerate(self.space.from_unit(self.anchor).tolist())
+        held = [(i, value) for i, value in values if any(i not in panel for panel in panels)]
+        parts = [f"{self.names[i]} = {value:.3g}" for i, value in held]
         lines = [", ".join(parts[i : i + 6]) for i in range(0, min(len(parts), 24), 6)]
         return _plain("Runs are projected. The region is cut through\n" + "\n".join(lines))
 
@@ -166,6 +168,10 @@ class _View:
         ends = self._drawn(i, ticks[[0, -1]]).tolist()
         settings = {"label": _plain(self.names[i]), "scale": scale, "lim": ends}
         axes.set(**{which + key: value for key, value in settings.items()})
+        if scale == "log" and 4 < ends[1] / ends[0] < 1000:  # Matplotlib's labels would collide
+            scaled = getattr(axes, f"{which}axis")
+            scaled.set(major_locator=LogLocator(subs=(1, 2, 5)), minor_formatter=NullFormatter())
+            scaled.set_major_formatter("{x:g}")
         if self.axes[i].levels:
             axes.locator_params(axis=which, integer=True)  # type: ignore[arg-type]
 
@@ -205,16 +211,24 @@ class _View:
         groups: dict[str, list[Run]] = {}
         for run in self.runs:
             groups.setdefault(run.step if run.status == "done" else run.status, []).append(run)
-        handles = []
+        handles, settings = [], self.campaign.settings
         for kind, runs in groups.items():
             marker, colour = MARKERS.get(kind, OTHER_MARKER)
-            x = [run.x[panel[0]] for run in runs]
-            if len(panel) == 2:
-                y = [run.x[panel[1]] for run in runs]
-            else:
-                y = [self.campaign.settings.limit if run.y is None else run.y for run in runs]
-            size, label = 4 if runs[0].status == "done" else 7, _plain(f"{kind} run")
-            handles += axes.plot(x, y, marker, color=colour, ms=size, label=label, clip_on=False)
+            style: dict[str, Any] = {"marker": marker, "color": colour, "linestyle": ""}
+            style["markersize"] = 4.5 if runs[0].status == "done" else 7
+            style |= {"clip_on": False, "in_layout": False}
+            handles.append(Line2D([], [], label=_plain(f"{kind} run"), **style))
+            if len(panel) == 1 and runs[0].y is None:  # with no output, they stand on the axis
+                style["transform"] = axes.get_xaxis_transform()
+            x = np.array([run.x[panel[0]] for run in runs])
+            y = np.array([run.x[panel[1]] if len(panel) == 2 else run.y or 0.0 for run in runs])
+            outputs = np.array([run.y for run in runs], dtype=float)
+            hollow = settings.sign * (outputs - settings.limit) < 0
+            axes.plot(x[~hollow], y[~hollow], **style)
+            axes.plot(x[hollow], y[hollow], fillstyle="none", **style)
+        if self.model is not None:
+            style = {"marker": "o", "color": FAINT, "linestyle": "", "fillstyle": "none"}
+            handles.append(Line2D([], [], label="hollow: class 2", **style))
         return handles
 
     def draw_cells(self, axes: Axes, panel: tuple[int, ...]) -> list[Any]:

@@ -12,11 +12,12 @@ import torch
 from torch import Tensor
 
 from torchmivor import _storage
-from torchmivor._campaign import Campaign, Result
+from torchmivor._campaign import Campaign
 from torchmivor._checks import positive_number, whole_number
 from torchmivor._devices import block_rows, resolve_device
 from torchmivor._estimate import Estimate
 from torchmivor._ledger import Ledger, Run
+from torchmivor._matching import Result
 from torchmivor._running.executors import InlineExecutor, Workers, capacity
 from torchmivor._running.loop import Loop, RunResult
 from torchmivor._settings import MAX_RUNS, Settings, describe_strategy, differences
@@ -167,6 +168,8 @@ class Study:
         )
         batch_size = whole_number("batch_size", batch_size)
         goal = None if tolerance is None else positive_number("tolerance", tolerance)
+        if goal is not None and goal >= 1:
+            raise ValueError(f"tolerance is a share below 1, such as 0.05 for 5 %; got {tolerance}")
         if workers is None:
             slots = 1 if executor is None else capacity(executor)
         else:
@@ -207,8 +210,11 @@ class Study:
         self._unclaimed -= {run.number for run in runs}
         return campaign.tensor([run.x for run in runs])
 
-    def tell(self, X: Any, y: Any) -> None:
-        """Record the `n` outputs at `n x d` points, asked for or not. NaN means a failed run."""
+    def tell(self, X: Any, y: Any, *, replace: bool = False) -> None:
+        """Record the `n` outputs at `n x d` points, asked for or not. NaN means a failed run.
+
+        With `replace`, an output takes the place of an earlier one at its point.
+        """
         points, outputs = self._space.check(X), as_float64("y", y)
         if outputs.numel() != len(points) or outputs.squeeze().dim() > 1:
             raise ValueError(
@@ -216,15 +222,20 @@ class Study:
                 f"got shape {tuple(outputs.shape)}"
             )
         pairs = zip(points.tolist(), outputs.flatten().tolist(), strict=True)
-        self._tell([Result(tuple(x), output) for x, output in pairs])
+        self._tell([Result(tuple(x), output) for x, output in pairs], replace=replace)
 
-    def _tell(self, results: list[Result], *, skip_known: bool = False) -> list[Run]:
-        changed = self._campaign.tell(results, skip_known=skip_known)
+    def _tell(
+        self, results: list[Result], *, skip_known: bool = False, replace: bool = False
+    ) -> list[Run]:
+        changed = self._campaign.tell(results, skip_known=skip_known, replace=replace)
         if not self._campaign.settings.noise:
             told = {run.x: run.y for run in changed if run.status == "done"}
             for run in self._campaign.runs("done"):
                 if told.get(run.x, run.y) != run.y:
-                    warn_of_conflict(dict(zip(self.names, run.x, strict=True)))
+                    point = dict(zip(self.names, run.x, strict=True))
+                    warn_of_conflict(
+                        point, "to correct a result, tell it with the replace option; "
+                    )
                     del told[run.x]
         return changed
 

@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from botorch.acquisition import AnalyticAcquisitionFunction
 from botorch.acquisition.objective import PosteriorTransform
+from botorch.exceptions import UnsupportedError
 from botorch.models.model import Model
 from botorch.utils.transforms import average_over_ensemble_models, t_batch_mode_transform
 from torch import Tensor
@@ -32,6 +33,13 @@ class _LevelSetFunction(AnalyticAcquisitionFunction):
     ) -> None:
         super().__init__(model, posterior_transform=posterior_transform)
         self.limit = finite_number("limit", limit)
+        self.X_pending = None  # BoTorch's loops over a batch read it
+
+    def set_X_pending(self, X_pending: Tensor | None = None) -> None:
+        if X_pending is not None:
+            raise UnsupportedError(
+                f"{type(self).__name__} chooses one point at a time; for a batch, use Proposer"
+            )
 
     @t_batch_mode_transform(expected_q=1)
     @average_over_ensemble_models

@@ -64,6 +64,9 @@ def _parser() -> argparse.ArgumentParser:
     sub = command("tell", "record results from a CSV file")
     reads_csv(sub)
     sub.add_argument("--column", help="the column of results (default: the study's output name)")
+    sub.add_argument(
+        "--replace", action="store_true", help="correct earlier results at these points"
+    )
 
     sub = command("classify", "label the points of a CSV file")
     reads_csv(sub)

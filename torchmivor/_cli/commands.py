@@ -13,11 +13,11 @@ from typing import Any
 
 import torch
 
-from torchmivor._campaign import Result
 from torchmivor._checks import whole_number
 from torchmivor._cli.config import Config
 from torchmivor._cli.tables import Table, fold, read_table, write_table
 from torchmivor._ledger import Run
+from torchmivor._matching import Result
 from torchmivor._storage import holds_study
 from torchmivor._study import Study
 
@@ -32,7 +32,9 @@ def _open(name: str, *, create: bool = False) -> tuple[Study, str]:
     config = Config.read(Path(name))
     taken = {fold(title) for title in (*_RUN_COLUMNS, "python", "here")}
     for title in (*config.bounds, config.output):
-        if fold(title) in taken or not fold(title) or config.output in config.bounds:
+        if not fold(title):
+            raise ValueError(f"{name}: an input or the output has an empty name")
+        if fold(title) in taken or config.output in config.bounds:
             raise ValueError(f"{name}: the name {title!r} is taken; rename that input or output")
     path = config.database if create or holds_study(config.database) else None
     return Study(config.bounds, path=path, **config.study), config.output
@@ -81,6 +83,9 @@ def run(options: Namespace) -> None:
     workers = whole_number("workers", settings.pop("workers", 1))
     command = config.command()
     study, _ = _open(options.study, create=True)
+    for failed in study._campaign.runs("failed"):
+        if (y := command.read_again(failed.reason or "")) is not None:
+            study._campaign.settle([failed], [Result(failed.x, y)])
     with ThreadPoolExecutor(workers) as threads, closing(command):
         result = study.run(
             command, workers=workers, executor=threads, progress=not options.quiet, **settings
@@ -89,8 +94,7 @@ def run(options: Namespace) -> None:
     if len(study.y):
         print(f"Share in class 1: {study.estimate()}")
     if result.stop_reason == "failures":
-        reason = [run.reason for run in study.runs if run.reason][-1]
-        raise RuntimeError(f"the last run failed with: {reason}")
+        raise RuntimeError("once the cause is mended, the same command repeats those runs")
 
 
 def ask(options: Namespace) -> None:
@@ -117,7 +121,8 @@ def tell(options: Namespace) -> None:
         if y is not None:
             reason = None if reasons is None else cells[reasons]
             results.append(Result(tuple(x), y, reason or f"marked as failed in {table.source}"))
-    changed = _open(options.study, create=True)[0]._tell(results, skip_known=True)
+    study, _ = _open(options.study, create=True)
+    changed = study._tell(results, skip_known=True, replace=options.replace)
     failed = sum(run.status == "failed" for run in changed)
     print(
         f"Recorded {len(changed)} runs ({failed} failed); {len(results) - len(changed)} were "

@@ -133,6 +133,7 @@ def _readings(source: str, raw: bytes, encoding: str | None) -> Iterator[str]:
             raise ValueError(f"{source} cannot be read as {encoding}: {error}") from None
         return
     yield decode(raw)
+    yield raw.decode(errors="replace")  # UTF-8 with a stray byte, say from a pasted note
     for code_page in _CODE_PAGES:
         with suppress(UnicodeDecodeError):
             yield raw.decode(code_page)

@@ -17,6 +17,7 @@ from torchmivor._running.executors import kill_tree
 from torchmivor._text import decode, parse_number, unicode_encoding
 
 _LONGEST_OUTPUT = 2**24
+_UNREAD = "no result"
 _PLACEHOLDER = re.compile(r"\{([^{}:\n]+)(?::([^{}\n]*))?\}")
 
 
@@ -77,6 +78,13 @@ class Command:
         except (RunFailed, OSError) as error:
             raise RunFailed(f"{error} (see {folder})") from None
 
+    def read_again(self, reason: str) -> float | None:
+        """The result of a run whose program succeeded, if it was only looked for wrongly."""
+        if place := re.fullmatch(rf"{_UNREAD}: .*[/\\](\d+(?:-\d+)?)\)", reason, re.DOTALL):
+            with suppress(RunFailed, OSError):
+                return self._read_result(self.folder / place[1])
+        return None
+
     def close(self) -> None:
         """End the programs that are still running."""
         self._closed.set()
@@ -122,7 +130,7 @@ class Command:
     def _read_result(self, folder: Path) -> float:
         path = folder / (self.result_file or "stdout.log")
         if not path.is_file():
-            raise RunFailed(f"the program did not write {self.result_file}")
+            raise RunFailed(f"{_UNREAD}: the program did not write {self.result_file}")
         text = _tail(path).strip()
         if self.pattern is None:
             # Only the last word counts: any other number might be a time or an iteration.
@@ -130,10 +138,10 @@ class Command:
             wanted = "end with a number"
         else:
             found = [match[self.pattern.groups] or "" for match in self.pattern.finditer(text)]
-            wanted = f"hold a number that matches {self.pattern.pattern!r}"
+            wanted = f"hold a number that matches '{self.pattern.pattern}'"
         value = parse_number(found[-1]) if found else None
         if value is None:
-            raise RunFailed(f"{path.name} does not {wanted}")
+            raise RunFailed(f"{_UNREAD}: {path.name} does not {wanted}")
         if not math.isfinite(value):
             raise RunFailed(f"the result was {value}")
         return value

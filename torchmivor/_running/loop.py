@@ -3,19 +3,22 @@
 import queue
 import signal
 import threading
+import warnings
 from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
+from itertools import takewhile
 from typing import Any
 
 import numpy as np
 from tqdm.auto import tqdm
 
-from torchmivor._campaign import Campaign, Result
+from torchmivor._campaign import Campaign
 from torchmivor._ledger import Run
+from torchmivor._matching import Result
 from torchmivor._running.command import Command
 from torchmivor._running.evaluation import Outcome, evaluate
 
@@ -88,19 +91,24 @@ class Loop:
                 f"all {self._settled()} runs so far failed; the first with: {first.reason}"
                 f"\n\n{first.traceback}".strip()
             )
+        if reason == "failures":
+            message = f"{len(self._streak)} runs in a row failed, the last with: "
+            warnings.warn(f"{message}{self._streak[-1].reason}", UserWarning, stacklevel=3)
         return RunResult(reason, self._settled(), len(campaign.runs("failed")))
 
     def _settled(self) -> int:
         return len(self.campaign.ledger.runs) - len(self.campaign.runs("pending"))
 
     def _retry_if_mended(self) -> None:
-        """If all runs failed before, try one again: if it works, the fault was not the points'."""
-        failed = self.campaign.runs("failed")
-        if failed and not self.campaign.runs("done"):
-            self._submit(failed[:1])
+        """After a streak of failures, try one again: if it works, the fault was not the points'."""
+        settled = [run for run in self.campaign.ledger.runs if run.status != "pending"]
+        failed = list(takewhile(lambda run: run.status == "failed", reversed(settled)))[::-1]
+        if failed and len(failed) >= min(len(settled), _LEAST_FAILURE_STREAK):
+            # The first of a late streak may have been a true failure, just before the fault.
+            self._submit(failed[-1:])
             self._collect()
-            if self.campaign.runs("done"):
-                self._backlog.extend(failed[1:])
+            if not self._streak:
+                self._backlog.extend(failed[:-1])
 
     def _fill_slots(self) -> str | None:
         """Start runs until all workers are busy (None), or say why no more will start."""

@@ -32,6 +32,14 @@ RUNS_PER_SCALE, LARGEST_MIXTURE = 10, 2**27
 LIKELIHOOD_WEIGHT, HANDICAP, LEEWAY, LEAST_PROBABILITY = 0.7, 2.0, 0.5, 0.01
 
 
+def _contenders(data: Data) -> list[Recipe]:
+    low, high = data.y.aminmax()
+    if low < data.limit < high and ((data.y == low) | (data.y == high)).all():
+        # On labels, a smoother kernel shrinks its length scales until it forgets the region.
+        return [Recipe("matern12-radial")]
+    return [recipe for recipe in RECIPES if _suits(recipe, data)]
+
+
 def _suits(recipe: Recipe, data: Data) -> bool:
     n, d = data.U.shape
     if recipe.turned:  # it needs many more runs than it has angles
@@ -74,7 +82,7 @@ def fit_surrogate(
 
     It depends on its arguments alone, so a study that is loaded from its file goes on as before.
     """
-    recipes = [Recipe(kernel)] if kernel != AUTO else [r for r in RECIPES if _suits(r, data)]
+    recipes = _contenders(data) if kernel == AUTO else [Recipe(kernel)]
     n = len(data.y)
     notes = copy.deepcopy(previous) or {"parameters": {}, "selected_at": 0, "choice": None}
     if n < 3 or data.y.max() == data.y.min():

@@ -37,9 +37,9 @@ def distinct_rows(X: Tensor) -> Tensor:
     return torch.as_tensor(np.sort(np.unique(rows, return_index=True)[1]), device=X.device)
 
 
-def warn_of_conflict(point: object) -> None:
+def warn_of_conflict(point: object, advice: str = "") -> None:
     warnings.warn(
-        f"the point {point} has different outputs, so the model uses their mean; "
+        f"the point {point} has different outputs, so the model uses their mean; {advice}"
         "pass noise=True if the outputs are noisy",
         RuntimeWarning,
         stacklevel=4,

@@ -269,6 +269,8 @@ class OrdinaryKriging(ExactGP, GPyTorchModel, FantasizeMixin):
     def __call__(self, X: Tensor) -> MultivariateNormal:
         if self.training:
             return super().__call__(X)
+        if X.shape[-1] != len(self.lengthscale):  # one column would broadcast in silence
+            raise ValueError(f"X must have {len(self.lengthscale)} columns; got {tuple(X.shape)}")
         cache = self._cache()
         if settings.detach_test_caches.off():  # gradients must reach the training inputs too
             cache = self._solve(self.train_inputs[0])
