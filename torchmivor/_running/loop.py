@@ -14,7 +14,7 @@ from itertools import takewhile
 from typing import Any
 
 import numpy as np
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from torchmivor._campaign import Campaign
 from torchmivor._ledger import Run
