@@ -33,6 +33,13 @@ class Estimate:
         upper: Its upper end.
         region_error: The estimated misclassified share, over `value`. It is infinite until
             both classes have been seen.
+
+    Example:
+        >>> from torchmivor import Study
+        >>> study = Study({"x": (0, 1)}, limit=0.75)
+        >>> _ = study.run(lambda x: x[0], budget=8, progress=False)
+        >>> round(study.estimate().value, 2)
+        0.25
     """
 
     value: float

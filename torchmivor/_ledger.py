@@ -21,6 +21,13 @@ class Run:
         y: The output of a run that is done.
         reason: Why a run failed.
         asked: The point as it was handed out, which `x` may be a rounding of.
+
+    Example:
+        >>> from torchmivor import Study
+        >>> study = Study({"x": (0, 1)}, limit=0.5)
+        >>> study.tell([0.2], [float("nan")])
+        >>> study.runs[0].status, study.runs[0].reason
+        ('failed', 'the output was nan')
     """
 
     number: int

@@ -2,6 +2,13 @@
 
 μ is the posterior mean minus the limit, and s the posterior standard deviation. The acquisition
 functions take `b x 1 x d` points and return `b` values to maximise.
+
+Example:
+    >>> from torchmivor import OrdinaryKriging, tplhd
+    >>> X = tplhd(10, 2)
+    >>> model = OrdinaryKriging(X, X.sum(1, keepdim=True)).fit()
+    >>> Straddle(model, limit=1.5)(X[:4, None] / 2).shape
+    torch.Size([4])
 """
 
 import math

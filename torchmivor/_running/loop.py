@@ -37,7 +37,13 @@ class SimulatorError(RuntimeError):
 
 @dataclass(frozen=True)
 class RunResult:
-    """Why `Study.run` stopped: `"budget"`, `"tolerance"`, `"exhausted"` or `"failures"`."""
+    """Why `Study.run` stopped: `"budget"`, `"tolerance"`, `"exhausted"` or `"failures"`.
+
+    Example:
+        >>> from torchmivor import Study
+        >>> Study({"x": (0, 1)}, limit=0.5).run(sum, budget=5, progress=False)
+        RunResult(stop_reason='budget', n_runs=5, n_failed=0)
+    """
 
     stop_reason: str
     n_runs: int
