@@ -144,11 +144,13 @@ class Benchmark:
 
     def estimates(self) -> str:
         rows, held = [], []
+        shares = run_jobs(true_share, [{"name": name} for name in self.regions], self.options)
+        truths = dict(zip(self.regions, shares, strict=True))
         for name, records in self.followed.items():
             if name in self.probabilities:
                 runs, truth = self.probabilities[name]
             else:
-                runs, truth = self.regions[name][-1], true_share(name, self.options.output)
+                runs, truth = self.regions[name][-1], truths[name]
             value, lower, upper = np.transpose([record["estimate"] for record in records])
             held += (inside := ((lower <= truth) & (truth <= upper)).tolist())
             error, width = np.median(abs(value / truth - 1)), np.median(upper - lower) / truth
@@ -178,12 +180,10 @@ class Benchmark:
         return table(header, rows)
 
 
-def true_share(name: str, folder: Path) -> float:
-    """From a million Sobol points, or the reference points where the simulator is slow."""
-    problem = load_problem(name, folder)
-    if name in SLOW_SIMULATORS:
-        return problem._reference[2].double().mean().item()
-    U = torch.from_numpy(qmc.Sobol(len(problem.bounds), rng=1).random(2**20))
+def true_share(folder: Path, name: str) -> float:
+    """From Sobol points. The TPLHD reference leaves out the lower edges, so its share is biased."""
+    problem, size = load_problem(name, folder), 2**15 if name in SLOW_SIMULATORS else 2**20
+    U = torch.from_numpy(qmc.Sobol(len(problem.bounds), rng=1).random(size))
     above = problem(problem._space.from_unit(U)) >= problem.limit
     return (above == (problem.target == "above")).double().mean().item()
 
