@@ -99,6 +99,14 @@ def test_a_point_typed_with_few_digits_settles_the_pending_one_but_a_neighbour_d
     assert [run.status for run in study.runs[10:]] == ["done"] * 3 + ["pending", "done"]
 
 
+def test_a_failure_that_was_told_rounded_is_mended_at_the_asked_point():
+    study = ran(10)
+    X = study.ask()
+    study.tell(X.round(decimals=4), math.nan)
+    study.tell(X, 1.0)
+    assert [run.status for run in study.runs[10:]] == ["done"]
+
+
 def test_a_mistyped_result_can_be_replaced():
     study, point = ran(12), [0.25, 0.5]
     study.tell(point, 7.5)

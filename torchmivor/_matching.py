@@ -53,6 +53,7 @@ def match(
     if not runs or not results:
         return [None] * len(results)
     points, told = np.array([run.x for run in runs]), np.array([result.x for result in results])
+    either = np.stack([points, [run.asked for run in runs]])  # as last told, and as handed out
     units, told_units = (space.to_unit(torch.from_numpy(X)).numpy() for X in (points, told))
     pending = np.array([run.status == "pending" for run in runs])
     failed = np.array([run.status == "failed" for run in runs])
@@ -60,10 +61,11 @@ def match(
     matches: list[Run | None] = []
     for result, unit in zip(results, told_units, strict=True):
         gap, error = np.abs(units - unit), np.abs(points - result.x)
-        same = (error <= _SIX_DIGITS * np.abs(points)) | (points.round(6) == result.x)
+        same = np.abs(either - result.x) <= _SIX_DIGITS * np.abs(either)
+        same |= either.round(6) == result.x
         rounded = error <= [0.501 * _last_place(value) for value in result.x]
         near = pending[:, None] & (gap <= np.where(rounded, _NEAR_IF_ROUNDED, _NEAR))
-        fits = free & (same | near).all(1) & (~failed | math.isfinite(result.y))
+        fits = free & (same | near).all(-1).any(0) & (~failed | math.isfinite(result.y))
         best = int(np.where(fits, gap.max(1), np.inf).argmin())
         matches.append(runs[best] if fits[best] else None)
         free[best] &= not fits[best]
