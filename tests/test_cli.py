@@ -19,6 +19,7 @@ limit = 1.5
 "Größe" = [0, 2000]
 b = [0, 1]
 """
+SOLVER = '[simulator]\ncommand = ["{python}", "{b}", "{Größe}"]'
 CLEAN = "Größe,b,y\n1250.5,0.25,1.75\n0.5,1,0.001\n"
 
 
@@ -179,6 +180,16 @@ def test_results_that_were_looked_for_wrongly_are_read_without_running_again(cli
     assert len(list(Path("lab.runs").iterdir())) == 3
 
 
+def test_a_streak_of_failures_names_its_cause(cli, capsys):
+    Path("in.csv").write_text(CLEAN, encoding="utf-8")
+    cli("tell lab.toml in.csv")
+    command = """["{python}", "-c", "exit('no licence')", "{b}", "{Größe}"]"""
+    Path("lab.toml").write_text(f"{LAB}[simulator]\ncommand = {command}", encoding="utf-8")
+    assert main(["run", "lab.toml", "-q", "--budget", "50"]) == 1
+    assert "10 runs in a row failed" in (said := capsys.readouterr().err)
+    assert "status 1: no licence" in said
+
+
 def test_exported_text_cannot_become_a_formula(cli):
     study = Study({"=cmd": (-2, -1)}, limit=0, path="s.db")
     study._tell([Result((-1.5,), float("nan"), "@SUM(1);+2")])
@@ -199,6 +210,7 @@ def test_exported_text_cannot_become_a_formula(cli):
         (LAB + 'c = { distribution = "lognorm" }', "needs the parameter 's'"),
         (LAB + 'c = { low = 0, high = 2, type = "log" }', "above 0"),
         (LAB, "needs a command"),
+        (f'output = ""{LAB}{SOLVER}', "has an empty name"),
         (LAB + '[simulator]\ncommand = "solver {b}"', "must be a list"),
         (LAB + '[simulator]\ncommand = ["no-such-solver"]', "missing or not executable"),
         (LAB + '[simulator]\ncommand = ["{python}", "{b}"]', "has {Größe}"),

@@ -222,8 +222,7 @@ class _View:
                 style["transform"] = axes.get_xaxis_transform()
             x = np.array([run.x[panel[0]] for run in runs])
             y = np.array([run.x[panel[1]] if len(panel) == 2 else run.y or 0.0 for run in runs])
-            outputs = np.array([run.y for run in runs], dtype=float)
-            hollow = settings.sign * (outputs - settings.limit) < 0
+            hollow = (settings.margin(self.campaign.outputs(runs)) < 0).cpu().numpy()
             axes.plot(x[~hollow], y[~hollow], **style)
             axes.plot(x[hollow], y[hollow], fillstyle="none", **style)
         if self.model is not None:

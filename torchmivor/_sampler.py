@@ -69,7 +69,7 @@ class Sampler:
         if pool.distance.max() <= SAME_POINT:
             return None
         rng = _random.stream(self.settings.seed, "strategy", len(y))
-        in_class_1 = self.settings.sign * (y - self.settings.limit) >= 0
+        in_class_1 = self.settings.margin(y) >= 0
         state = State(pool, y, in_class_1, failed, rng, memory, self.space, self._weights, fit)
         if len(y) < self.settings.n_initial:
             proposal = Proposal(self._next_of_design(), "initial")

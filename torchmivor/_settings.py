@@ -6,6 +6,8 @@ import secrets
 from dataclasses import dataclass
 from typing import Any
 
+from torch import Tensor
+
 from torchmivor import strategies
 from torchmivor._checks import finite_number, unknown, whole_number
 from torchmivor._inputs import from_description
@@ -73,6 +75,10 @@ class Settings:
     @property
     def sign(self) -> float:
         return SIGNS[self.target]
+
+    def margin(self, y: Tensor) -> Tensor:
+        """How far outputs are past the limit: at least 0 in class 1."""
+        return self.sign * (y - self.limit)
 
     def describe(self) -> dict[str, Any]:
         """The settings as JSON data."""

@@ -152,7 +152,7 @@ def classify(options: Namespace) -> None:
 def status(options: Namespace) -> None:
     study, output = _open(options.study)
     counts = Counter(run.status for run in study.runs)
-    in_class_1 = int((study._campaign.settings.sign * (study.y - study.limit) >= 0).sum())
+    in_class_1 = int((study._campaign.settings.margin(study.y) >= 0).sum())
     estimate = study.estimate() if counts["done"] else None
     failures = study._campaign.runs("failed")
     running = study._campaign.ledger.is_running()
