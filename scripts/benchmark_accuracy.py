@@ -154,9 +154,11 @@ class Benchmark:
             value, lower, upper = np.transpose([record["estimate"] for record in records])
             held += (inside := ((lower <= truth) & (truth <= upper)).tolist())
             error, width = np.median(abs(value / truth - 1)), np.median(upper - lower) / truth
-            rows.append([name, runs, percent(error), percent(width, digits=1), share_of(inside)])
-        header = ["Problem", "Runs", "Median error (%)", "Median width (%)", "Interval holds truth"]
-        return table(header, [*rows, ["All", "", "", "", share_of(held)]])
+            figures = [percent(truth), percent(error), percent(width, digits=1)]
+            rows.append([name, runs, *figures, share_of(inside)])
+        header = ["Problem", "Runs", "True share (%)", "Median error (%)", "Median width (%)"]
+        rows.append(["All", "", "", "", "", share_of(held)])
+        return table([*header, "Interval holds truth"], rows)
 
     def stopping(self) -> str:
         rows = []

@@ -213,6 +213,12 @@ def scaling(device: torch.device) -> Iterator[Row]:
     yield 'A step of "mivor"; ten million, runs 201 to 300 in 20-D', large["step"], {}, remark
 
 
+def simulator(name: str) -> Iterator[Row]:
+    problem = problems.get(name)
+    middle = np.mean(list(problem.bounds.values()), axis=1)
+    yield f"One point of `{name}`", seconds(lambda: problem(middle)), {}, ""
+
+
 def workers() -> Iterator[Row]:
     def sleeper(x: np.ndarray) -> float:
         time.sleep(duration(x))
@@ -240,6 +246,7 @@ def main() -> None:
         "kriging": lambda on: [kriging(150, 2, on), kriging(300, 10, on)],
         "nearest": lambda on: [nearest(2, 150, on), nearest(10, 500, on), nearest(20, 1000, on)],
         "steps": lambda on: [steps(on)],
+        "simulators": lambda on: list(map(simulator, ("fatigue", "mass-on-belt"))),
         "workers": lambda on: [workers()],
     }
     parser = argparse.ArgumentParser(description=__doc__)

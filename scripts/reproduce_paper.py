@@ -73,9 +73,9 @@ def michalewicz(options: Namespace) -> str:
     bottom.eventplot([X[inside, 0].numpy() for inside in found.values()], linelengths=0.7)
     bottom.set(xlabel="x", ylabel="class 1", yticks=range(3), yticklabels=list(found))
     save(figure, options, "michalewicz")
-    in_class_1 = int((problem(samples) >= 0).sum())
+    count = int((problem(samples) >= 0).sum())
     header = ["Classifier", "Regions found", "a1 / a2 (%)"]
-    return f"{in_class_1} of the 51 samples are in class 1.\n\n{table(header, rows)}"
+    return f"{count} of the 51 samples are in class 1.\n\n{table(header, rows)}"
 
 
 def switching(folder: Path, rate: float, factor: float, seed: int, added: int) -> dict[str, Any]:
@@ -156,24 +156,37 @@ def learning_curves(options: Namespace) -> str:
     figure, axes = plt.subplots(
         2, len(studies), figsize=(3.2 * len(studies), 6), layout="constrained"
     )
-    rows = []
+    rows, notes = [], []
     for (name, (first, last, step)), column in zip(studies.items(), axes.T, strict=True):
         counts, means = list(range(first, last + 1, step)), []
         for strategy, (colour, style) in STYLES.items():
             job = {"name": name, "strategy": strategy, "counts": counts}
             jobs = [job | {"seed": seed} for seed in range(options.seeds)]
-            means.append(np.mean(run_jobs(learning_curve, jobs, options), axis=0))
+            curves = np.array(run_jobs(learning_curve, jobs, options))
+            means.append(curves.mean(0))
+            if strategy == "mivor":
+                final = curves[:, -1, 0]
+                spread = percent(final.min(), final.max())
+                notes.append([name, in_class_1(problems.get(name), first), spread])
             for panel, values in zip(column, 100 * means[-1].T, strict=True):
                 panel.plot(counts, values, style, color=colour, markersize=3, label=strategy)
         column[0].set(title=name, ylabel="a1 (%)")
         column[1].set(xlabel="samples", ylabel="a2 (%)")
         quoted = {"higdon": 25, "modified-higdon": 25, "mass-on-belt": 40}.get(name)
         for i, count in enumerate(counts):
-            if count in (quoted, last):
+            if count in (first, quoted, last):
                 rows.append([name, count, *(percent(*mean[i]) for mean in means)])
     axes[0, 0].legend()
     save(figure, options, "accuracy")
-    return table(["Problem", "Samples", *(f"{name} a1 / a2 (%)" for name in STYLES)], rows)
+    scores = table(["Problem", "Samples", *(f"{name} a1 / a2 (%)" for name in STYLES)], rows)
+    header = ["Problem", "Initial samples in class 1", "mivor's final a1, worst / best seed (%)"]
+    return f"{scores}\n{table(header, notes)}"
+
+
+def in_class_1(problem: problems.Problem, n: int) -> int:
+    """How many points of the TPLHD design of this size are in class 1."""
+    X = problem._space.from_unit(tplhd(n, len(problem.bounds)))
+    return int((problem(X) >= problem.limit).sum())
 
 
 def one_shot(folder: Path, method: str, n: int) -> Any:
@@ -187,9 +200,9 @@ def drop_wave_table(options: Namespace) -> str:
     jobs = [{"method": method, "n": n} for n in sizes for method in methods]
     results, rows = iter(run_jobs(one_shot, jobs, options)), []
     for n in sizes:
-        in_class_1 = int((problem(problem._space.from_unit(tplhd(n, 2))) >= 0).sum())
-        rows.append([n, in_class_1, *(percent(*next(results)) for _ in methods)])
-    return table(["Samples", "In class 1", *(f"{name} a1 / a2 (%)" for name in methods)], rows)
+        rows.append([n, in_class_1(problem, n), *(percent(*next(results)) for _ in methods)])
+    scores = table(["Samples", "In class 1", *(f"{name} a1 / a2 (%)" for name in methods)], rows)
+    return f"{scores}\n{in_class_1(problem, 10_000)} of the reference points are in class 1.\n"
 
 
 def main(arguments: list[str] | None = None) -> None:
