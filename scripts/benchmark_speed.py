@@ -30,7 +30,8 @@ from sklearn.gaussian_process.kernels import ConstantKernel, Matern
 from smt.surrogate_models import KRG
 from torch import Tensor
 
-from torchmivor import OrdinaryKriging, Study, _compiler, problems
+from torchmivor import OrdinaryKriging, Study, problems
+from torchmivor._support import compiler
 from torchmivor.geometry import CandidatePool, nearest_sample
 
 Row = tuple[str, float, dict[str, float], str]
@@ -126,10 +127,10 @@ def nearest(d: int, m: int, device: torch.device) -> Iterator[Row]:
         "KD-tree": seconds(lambda: KDTree(samples).query(candidates, workers=-1), 1),
     }
     remark = ""
-    if _compiler.AVAILABLE and device.type == "cpu":
-        _compiler.AVAILABLE = False
+    if compiler.AVAILABLE and device.type == "cpu":
+        compiler.AVAILABLE = False
         remark = f"{seconds(lambda: nearest_sample(points, sites), 1):.3g} s without Numba"
-        _compiler.AVAILABLE = True
+        compiler.AVAILABLE = True
     yield f"Nearest of {m} samples for a million candidates, {d}-D", own_time, peers, remark
 
 
@@ -181,7 +182,7 @@ def large_study(size: int, device: torch.device) -> dict[str, float]:
     options = {"limit": problem.limit, "target": problem.target, "n_candidates": size}
     study = Study(problem.bounds, strategy="mivor", device=device, **options)
     study.run(problem, budget=200, progress=False)
-    fitting, fit = [], study._campaign.fit
+    fitting, fit = [], study._dispatcher.analyst.fit
 
     def timed_fit(*arguments: Any) -> Any:
         start = time.perf_counter()
@@ -189,7 +190,7 @@ def large_study(size: int, device: torch.device) -> dict[str, float]:
         fitting.append(time.perf_counter() - start)
         return fitted
 
-    study._campaign.fit = timed_fit
+    study._dispatcher.analyst.fit = timed_fit
     start = time.perf_counter()
     study.run(problem, budget=300, progress=False)
     per_step = (time.perf_counter() - start - sum(fitting)) / 100

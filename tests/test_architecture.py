@@ -5,11 +5,12 @@ import torchmivor
 
 # From the bottom up. A module may import only those before it.
 ORDER = """
-_checks _compiler _devices _random _text
-_designs _inputs _space geometry kriging
-_surrogate _estimate strategies
-_ledger _matching _storage _settings _sampler _campaign
-_stopping _running _plots _study
+_support
+_domain geometry kriging
+_record _surrogate
+_answers strategies
+_engine
+_running _views _study
 acquisition problems _cli __main__
 """.split()  # noqa: SIM905
 

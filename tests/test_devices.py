@@ -11,7 +11,8 @@ from torch.overrides import TorchFunctionMode
 from torch.testing import assert_close
 from torch.utils._pytree import tree_leaves, tree_map, tree_map_only
 
-from torchmivor import OrdinaryKriging, Study, _devices
+from torchmivor import OrdinaryKriging, Study
+from torchmivor._support import devices
 from torchmivor.geometry import CandidatePool, _distances, mipt_scores, nearest_sample
 
 # The lazy device gets views wrong when one call returns several, so those are made one by one.
@@ -104,7 +105,7 @@ def test_no_tensor_is_made_on_the_default_device(strategy):
 @pytest.mark.parametrize("strategy", ["mipt", "mivor", "mivor+", "straddle"])
 def test_host_synchronisations_do_not_grow_with_the_pool(strategy, monkeypatch):
     monkeypatch.setattr(_distances, "_CPU_KERNELS_FROM_PAIRS", float("inf"))
-    monkeypatch.setattr(_devices, "_CPU_BLOCK", 2**13)  # many blocks, even in a small pool
+    monkeypatch.setattr(devices, "_CPU_BLOCK", 2**13)  # many blocks, even in a small pool
     X, totals = rand(20, 2), []
     for size in (10_000, 200_000):
         study = square_study(strategy=strategy, n_candidates=size)

@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from torchmivor import acquisition, geometry, problems, strategies
-    from torchmivor._designs import tplhd
-    from torchmivor._estimate import Estimate
-    from torchmivor._inputs import Integer, Log
-    from torchmivor._ledger import Run
+    from torchmivor._answers.estimate import Estimate
+    from torchmivor._domain.designs import tplhd
+    from torchmivor._domain.inputs import Integer, Log
+    from torchmivor._record.log import Run
+    from torchmivor._record.storage import StorageError
     from torchmivor._running.loop import RunResult, SimulatorError
-    from torchmivor._storage import StorageError
     from torchmivor._study import Study
     from torchmivor.kriging import OrdinaryKriging
 
@@ -34,16 +34,16 @@ __all__ = [
 
 # Names load on first use, so that `--help` and worker processes do not wait for torch.
 _HOMES = {
-    "Estimate": "_estimate",
-    "Integer": "_inputs",
-    "Log": "_inputs",
+    "Estimate": "_answers.estimate",
+    "Integer": "_domain.inputs",
+    "Log": "_domain.inputs",
     "OrdinaryKriging": "kriging",
-    "Run": "_ledger",
+    "Run": "_record.log",
     "RunResult": "_running.loop",
     "SimulatorError": "_running.loop",
-    "StorageError": "_storage",
+    "StorageError": "_record.storage",
     "Study": "_study",
-    "tplhd": "_designs",
+    "tplhd": "_domain.designs",
 }
 
 

@@ -23,11 +23,11 @@ from botorch.models.model import Model
 from botorch.utils.transforms import average_over_ensemble_models, t_batch_mode_transform
 from torch import Tensor
 
-from torchmivor._checks import finite_number, positive_number, whole_number
-from torchmivor._devices import resolve_device
-from torchmivor._sampler import Sampler
-from torchmivor._settings import MAX_RUNS, Settings
-from torchmivor._space import Bounds, as_float64
+from torchmivor._domain.space import Bounds, as_float64
+from torchmivor._engine.chooser import Chooser
+from torchmivor._engine.settings import MAX_RUNS, Settings
+from torchmivor._support.checks import finite_number, positive_number, whole_number
+from torchmivor._support.devices import resolve_device
 from torchmivor._surrogate import BoTorchSurrogate
 from torchmivor.strategies import Strategy
 
@@ -145,8 +145,8 @@ class Proposer:
             n_initial=1,
             n_candidates=n_candidates,
         )
-        self._sampler = Sampler(self._settings, resolve_device(device))
-        self._settings.space.require_room(self._settings.n_candidates, self._sampler.device)
+        self._chooser = Chooser(self._settings, resolve_device(device))
+        self._settings.space.require_room(self._settings.n_candidates, self._chooser.device)
         self._memory: dict[str, Any] = {}
 
     def propose(
@@ -167,11 +167,11 @@ class Proposer:
             q: How many points to spread out.
             X_pending: Points that are still being evaluated.
         """
-        settings, sampler, space = self._settings, self._sampler, self._settings.space
+        settings, chooser, space = self._settings, self._chooser, self._settings.space
         q = whole_number("q", q, most=MAX_RUNS)
         if model.num_outputs != 1:
             raise ValueError(f"model must have one output; it has {model.num_outputs}")
-        X, y = space.check(train_X, sampler.device), as_float64("train_Y", train_Y, sampler.device)
+        X, y = space.check(train_X, chooser.device), as_float64("train_Y", train_Y, chooser.device)
         if y.shape not in ((len(X), 1), (len(X),)):
             raise ValueError(f"train_Y must be {len(X)} x 1, as train_X is; got {tuple(y.shape)}")
         like = train_X if torch.is_tensor(train_X) and train_X.is_floating_point() else X
@@ -179,14 +179,14 @@ class Proposer:
         failed = ~y.flatten().isfinite()
         y = y.flatten().masked_fill(failed, torch.nan)
         if X_pending is not None:
-            X = torch.cat([X, space.check(X_pending, sampler.device)])
+            X = torch.cat([X, space.check(X_pending, chooser.device)])
         known = len(X)
         for _ in range(q):
-            sampler.follow(space.to_unit(X))
+            chooser.follow(space.to_unit(X))
             pending = len(X) - len(y)
             y = torch.cat([y, y.new_full((pending,), torch.nan)])
             failed = torch.cat([failed, failed.new_zeros(pending)])
-            proposal = sampler.propose(y, failed, self._memory, lambda: surrogate)
+            proposal = chooser.propose(y, failed, self._memory, lambda: surrogate)
             if proposal is None:
                 break
             X = torch.cat([X, space.from_unit(proposal.point[None]).to(like).to(X)])

@@ -13,13 +13,13 @@ from typing import Any
 
 import torch
 
-from torchmivor._checks import whole_number
 from torchmivor._cli.config import Config
 from torchmivor._cli.tables import Table, fold, read_table, write_table
-from torchmivor._ledger import Run
-from torchmivor._matching import Result
-from torchmivor._storage import holds_study
+from torchmivor._record.log import Run
+from torchmivor._record.matching import Result
+from torchmivor._record.storage import holds_study
 from torchmivor._study import Study
+from torchmivor._support.checks import whole_number
 
 _RUN_COLUMNS = ("run", "run_status", "chosen_by", "failure_reason")
 _FAILURES_SHOWN = 5
@@ -83,9 +83,9 @@ def run(options: Namespace) -> None:
     workers = whole_number("workers", settings.pop("workers", 1))
     command = config.command()
     study, _ = _open(options.study, create=True)
-    for failed in study._campaign.runs("failed"):
+    for failed in study._dispatcher.runs("failed"):
         if (y := command.read_again(failed.reason or "")) is not None:
-            study._campaign.settle([failed], [Result(failed.x, y)])
+            study._dispatcher.settle([failed], [Result(failed.x, y)])
     with ThreadPoolExecutor(workers) as threads, closing(command):
         result = study.run(
             command, workers=workers, executor=threads, progress=not options.quiet, **settings
@@ -100,10 +100,10 @@ def run(options: Namespace) -> None:
 def ask(options: Namespace) -> None:
     _check_destination(options)
     study, output = _open(options.study, create=not options.pending)
-    runs = study._campaign.runs("pending")
+    runs = study._dispatcher.runs("pending")
     if not options.pending:
-        study._campaign.require_room(whole_number("-n", options.n))
-        new = (study._campaign.new_run() for _ in range(options.n))
+        study._dispatcher.require_room(whole_number("-n", options.n))
+        new = (study._dispatcher.new_run() for _ in range(options.n))
         runs = [run for run in new if run is not None]
         if not runs:
             raise ValueError("every possible point has been asked for already")
@@ -152,10 +152,10 @@ def classify(options: Namespace) -> None:
 def status(options: Namespace) -> None:
     study, output = _open(options.study)
     counts = Counter(run.status for run in study.runs)
-    in_class_1 = int((study._campaign.settings.margin(study.y) >= 0).sum())
+    in_class_1 = int((study._dispatcher.settings.margin(study.y) >= 0).sum())
     estimate = study.estimate() if counts["done"] else None
-    failures = study._campaign.runs("failed")
-    running = study._campaign.ledger.is_running()
+    failures = study._dispatcher.runs("failed")
+    running = study._dispatcher.log.is_running()
     if options.json:
         report: dict[str, Any] = {
             "inputs": study.names,

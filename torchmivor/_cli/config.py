@@ -8,10 +8,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from torchmivor._checks import positive_number, unknown
-from torchmivor._inputs import Range, from_description
+from torchmivor._domain.inputs import Range, from_description
 from torchmivor._running.command import Command, Template, fill, placeholders
-from torchmivor._text import decode
+from torchmivor._support.checks import positive_number, unknown
+from torchmivor._support.text import decode
 
 _NUMBER = (int, float)
 _STUDY_KEYS: dict[str, Any] = {

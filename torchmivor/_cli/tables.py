@@ -10,7 +10,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from torchmivor._text import decode, parse_number
+from torchmivor._support.text import decode, parse_number
 
 MAX_BYTES = 256 * 2**20
 _DELIMITERS = ",;\t|"

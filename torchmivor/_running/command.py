@@ -14,7 +14,7 @@ from pathlib import Path
 
 from torchmivor._running.evaluation import RunFailed
 from torchmivor._running.executors import kill_tree
-from torchmivor._text import decode, parse_number, unicode_encoding
+from torchmivor._support.text import decode, parse_number, unicode_encoding
 
 _LONGEST_OUTPUT = 2**24
 _UNREAD = "no result"

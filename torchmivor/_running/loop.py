@@ -16,9 +16,10 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
-from torchmivor._campaign import Campaign
-from torchmivor._ledger import Run
-from torchmivor._matching import Result
+from torchmivor._answers.stopping import Goal
+from torchmivor._engine.dispatcher import Dispatcher
+from torchmivor._record.log import Run
+from torchmivor._record.matching import Result
 from torchmivor._running.command import Command
 from torchmivor._running.evaluation import Outcome, evaluate
 
@@ -56,14 +57,14 @@ class RunResult:
 
 @dataclass
 class Loop:
-    campaign: Campaign
+    dispatcher: Dispatcher
     simulator: Callable[[Any], Any]
     executor: Executor
     slots: int
     budget: int
     batched: bool
     batch_size: int
-    converged: Callable[[], bool]
+    goal: Goal
 
     def __post_init__(self) -> None:
         self._finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
@@ -73,9 +74,9 @@ class Loop:
         self._abandoned = False
 
     def run(self, *, progress: bool) -> RunResult:
-        campaign = self.campaign
-        campaign.ledger.refresh()
-        self._backlog.extend(run for run in campaign.runs("pending") if run.number <= self.budget)
+        dispatcher = self.dispatcher
+        dispatcher.log.refresh()
+        self._backlog.extend(run for run in dispatcher.runs("pending") if run.number <= self.budget)
         with tqdm(
             total=self.budget, initial=self._settled(), disable=not progress, unit="run"
         ) as bar:
@@ -84,14 +85,14 @@ class Loop:
                 while (reason := self._fill_slots()) is None or self._flying:
                     self._collect()
                     if progress:
-                        bar.set_postfix(failed=len(campaign.runs("failed")), refresh=False)
+                        bar.set_postfix(failed=len(dispatcher.runs("failed")), refresh=False)
                         bar.update(self._settled() - bar.n)
             finally:
                 # What is cut short from here on has not failed; it stays pending.
                 self._abandoned = True
                 for future in list(self._flying):
                     future.cancel()
-        if self._streak and not campaign.runs("done"):
+        if self._streak and not dispatcher.runs("done"):
             first = self._streak[0]
             raise SimulatorError(
                 f"all {self._settled()} runs so far failed; the first with: {first.reason}"
@@ -100,14 +101,14 @@ class Loop:
         if reason == "failures":
             message = f"{len(self._streak)} runs in a row failed, the last with: "
             warnings.warn(f"{message}{self._streak[-1].reason}", UserWarning, stacklevel=3)
-        return RunResult(reason, self._settled(), len(campaign.runs("failed")))
+        return RunResult(reason, self._settled(), len(dispatcher.runs("failed")))
 
     def _settled(self) -> int:
-        return len(self.campaign.ledger.runs) - len(self.campaign.runs("pending"))
+        return len(self.dispatcher.log.runs) - len(self.dispatcher.runs("pending"))
 
     def _retry_if_mended(self) -> None:
         """After a streak of failures, try one again: if it works, the fault was not the points'."""
-        settled = [run for run in self.campaign.ledger.runs if run.status != "pending"]
+        settled = [run for run in self.dispatcher.log.runs if run.status != "pending"]
         failed = list(takewhile(lambda run: run.status == "failed", reversed(settled)))[::-1]
         if failed and len(failed) >= min(len(settled), _LEAST_FAILURE_STREAK):
             # The first of a late streak may have been a true failure, just before the fault.
@@ -121,22 +122,22 @@ class Loop:
         while len(self._flying) < self.slots:
             if self._too_many_failures():
                 return "failures"
-            if not self._backlog and self.converged():
+            if not self._backlog and self.dispatcher.analyst.progress(self.goal) == "tolerance":
                 return "tolerance"
             if not (batch := self._next_batch()):
-                return "budget" if len(self.campaign.ledger.runs) >= self.budget else "exhausted"
+                return "budget" if len(self.dispatcher.log.runs) >= self.budget else "exhausted"
             for call in [batch] if self.batched else [[run] for run in batch]:
                 self._submit(call)
         return None
 
     def _too_many_failures(self) -> bool:
-        least = _LEAST_FAILURE_STREAK if self.campaign.runs("done") else 3
-        return len(self._streak) >= max(least, self.campaign.settings.n_initial)
+        least = _LEAST_FAILURE_STREAK if self.dispatcher.runs("done") else 3
+        return len(self._streak) >= max(least, self.dispatcher.settings.n_initial)
 
     def _next_batch(self) -> list[Run]:
         batch = [self._backlog.popleft() for _ in range(min(self.batch_size, len(self._backlog)))]
-        while len(batch) < self.batch_size and len(self.campaign.ledger.runs) < self.budget:
-            if (run := self.campaign.new_run()) is None:
+        while len(batch) < self.batch_size and len(self.dispatcher.log.runs) < self.budget:
+            if (run := self.dispatcher.new_run(self.goal)) is None:
                 break
             batch.append(run)
         return batch
@@ -146,7 +147,7 @@ class Loop:
         if isinstance(simulator, Command):
             simulator = partial(simulator, number=runs[0].number)
         rows = [run.x for run in runs]
-        inputs = self.campaign.tensor(rows) if self.batched else np.array(rows[0])
+        inputs = self.dispatcher.tensor(rows) if self.batched else np.array(rows[0])
         future = self.executor.submit(evaluate, simulator, inputs, len(runs))
         with _interrupts_deferred():
             self._flying.add(future)
@@ -165,7 +166,7 @@ class Loop:
     def _commit(self, runs: list[Run], outcomes: list[Outcome]) -> None:
         results = [Result(r.x, o.y, o.reason) for r, o in zip(runs, outcomes, strict=True)]
         try:
-            self.campaign.settle(runs, results)
+            self.dispatcher.settle(runs, results)
         except ValueError as error:
             unsaved = "; ".join(f"x = {list(result.x)}, y = {result.y!r}" for result in results)
             raise type(error)(f"{error}. Not saved, so tell it later: {unsaved}") from None

@@ -10,7 +10,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchmivor._compiler import compiled
+from torchmivor._support.compiler import compiled
 
 Array = NDArray[Any]
 _TILE = 128

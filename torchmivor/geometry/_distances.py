@@ -8,8 +8,8 @@ from plain differences in float64.
 import torch
 from torch import Tensor
 
-from torchmivor import _compiler
-from torchmivor._devices import block_rows
+from torchmivor._support import compiler
+from torchmivor._support.devices import block_rows
 
 # Below this many pairs, a CPU kernel's start-up costs more than it saves.
 _CPU_KERNELS_FROM_PAIRS = 2**24
@@ -91,7 +91,7 @@ def nearest(candidates: Tensor, samples: Tensor) -> tuple[Tensor, Tensor]:
     samples = samples.to(candidates.device, torch.float64)
     screen = _screen_with_cdist
     large = len(candidates) * len(samples) >= _CPU_KERNELS_FROM_PAIRS
-    if large and _compiler.AVAILABLE and candidates.device.type == "cpu":
+    if large and compiler.AVAILABLE and candidates.device.type == "cpu":
         from torchmivor.geometry._compiled import screen_compiled as screen
     elif large and has_cpu_products(candidates.device) and len(samples) <= 2**24:  # exact ranks
         screen = _screen_with_products

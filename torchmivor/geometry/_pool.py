@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchmivor._devices import block_rows
+from torchmivor._support.devices import block_rows
 from torchmivor.geometry._distances import exact_distances, has_cpu_products, projected_gaps
 
 

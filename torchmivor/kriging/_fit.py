@@ -14,7 +14,7 @@ from scipy.optimize import minimize
 from threadpoolctl import ThreadpoolController
 from torch import Tensor
 
-from torchmivor._devices import require_memory
+from torchmivor._support.devices import require_memory
 from torchmivor.kriging._algebra import Solution, smallest_nugget
 from torchmivor.kriging._data import distinct_rows
 from torchmivor.kriging._kernels import Correlation

@@ -24,7 +24,7 @@ from linear_operator.operators import (
 )
 from torch import Tensor
 
-from torchmivor._devices import block_rows, require_memory
+from torchmivor._support.devices import block_rows, require_memory
 from torchmivor.kriging._algebra import Solution, cholesky_with_nugget, smallest_nugget
 from torchmivor.kriging._data import average_repeats, check_training_data, distinct_rows
 from torchmivor.kriging._fit import Objective, SearchError, polish, swarm

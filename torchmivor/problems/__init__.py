@@ -9,10 +9,10 @@ import torch
 from scipy.stats import norm, qmc
 from torch import Tensor
 
-from torchmivor._checks import unknown
-from torchmivor._designs import tplhd
-from torchmivor._settings import SIGNS
-from torchmivor._space import SPREADS, Space, as_float64, log_widened_ratio, widen
+from torchmivor._domain.designs import tplhd
+from torchmivor._domain.space import SPREADS, Space, as_float64, log_widened_ratio, widen
+from torchmivor._engine.settings import SIGNS
+from torchmivor._support.checks import unknown
 from torchmivor.problems import _analytic
 
 __all__ = ["Accuracy", "Problem", "get", "names"]

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchmivor._compiler import compiled
+from torchmivor._support.compiler import compiled
 
 CYCLES = 100_000
 BASE_AMPLITUDE = 233.0

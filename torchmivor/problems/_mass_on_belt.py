@@ -11,7 +11,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchmivor._compiler import compiled
+from torchmivor._support.compiler import compiled
 
 BELT_SPEED = 0.1
 FORCING, FREQUENCY = 0.1, 0.6

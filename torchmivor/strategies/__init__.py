@@ -1,6 +1,6 @@
 """The rules that choose the next run, and the interface for writing another."""
 
-from torchmivor._checks import unknown
+from torchmivor._support.checks import unknown
 from torchmivor.strategies._base import Proposal, State, Strategy
 from torchmivor.strategies._mivor import MiVor
 from torchmivor.strategies._mivor_plus import MiVorPlus

@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchmivor._devices import block_rows
-from torchmivor._space import Space
+from torchmivor._domain.space import Space
+from torchmivor._support.devices import block_rows
 from torchmivor._surrogate import Surrogate
 from torchmivor.geometry import CandidatePool
 from torchmivor.geometry._distances import exact_distances, nearest
@@ -45,6 +45,8 @@ class State:
         failed: Whether each run failed.
         rng: The only source of randomness that keeps a study repeatable.
         memory: JSON data that is kept from step to step, and stored with the study.
+        space: The inputs. What it offers is for the built-in strategies, and may change.
+        weights: The candidates' importance weights, or None if they are all equally likely.
     """
 
     pool: CandidatePool
@@ -53,8 +55,8 @@ class State:
     failed: Tensor
     rng: np.random.Generator
     memory: dict[str, Any]
-    _space: Space
-    _weights: Tensor | None
+    space: Space
+    weights: Tensor | None
     _fit: Callable[[], Surrogate]
 
     @cached_property
@@ -68,7 +70,8 @@ class State:
         return bool(self.in_class_1.any() & (self.done & ~self.in_class_1).any())
 
     @property
-    def _outputs_all_equal(self) -> bool:
+    def outputs_all_equal(self) -> bool:
+        """Whether the runs give a model nothing to go by."""
         outputs = self.y[self.done]
         return bool(outputs.min() == outputs.max())
 

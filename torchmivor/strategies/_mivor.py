@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchmivor._checks import finite_number
+from torchmivor._support.checks import finite_number
 from torchmivor.geometry._distances import exact_distances, nearest
 from torchmivor.strategies._base import Proposal, State, Strategy
 

@@ -6,7 +6,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from torchmivor import _random
+from torchmivor._support import random
 from torchmivor._surrogate import AUTO
 from torchmivor.geometry._distances import nearest
 from torchmivor.strategies._base import Proposal, State, Strategy
@@ -36,7 +36,7 @@ class MiVorPlus(Strategy):
     def propose(self, state: State) -> Proposal:
         turn = state.memory["turn"] = state.memory.get("turn", -1) + 1
         cycle = CYCLE if state.both_classes_seen else ("prospect", "exploration")
-        step = "exploration" if state._outputs_all_equal else cycle[turn % len(cycle)]
+        step = "exploration" if state.outputs_all_equal else cycle[turn % len(cycle)]
         plausible = _plausible(state, turn)
         if step == "exploration":
             return state.explore(among=plausible)
@@ -64,7 +64,7 @@ def doubt_scores(state: State, points: Tensor, distance: Tensor, owner: Tensor |
         outvoted = state.done[owner] & (state.in_class_1[owner] != (mean >= 0))
         vote = VOTE * outvoted.double() / (1 + (mean / deviation / VOTE_REACH).square())
         doubt = torch.logaddexp(doubt, vote.log())
-    return doubt + distance.log() + DENSITY_POWER * state._space.log_density(points)
+    return doubt + distance.log() + DENSITY_POWER * state.space.log_density(points)
 
 
 def refine_boundary(state: State, index: Tensor, mean: Tensor) -> Tensor:
@@ -74,8 +74,8 @@ def refine_boundary(state: State, index: Tensor, mean: Tensor) -> Tensor:
     points, distance = pool.points[index].double(), pool.distance[index].double()
     best = doubt_scores(state, points, distance, pool.owner[index]).topk(min(SEEDS, len(index)))
     seeds, reach = points[best.indices], distance[best.indices, None, None] / (2 * d**0.5)
-    noise = _random.normal(_random.draw_key(state.rng), len(seeds) * OFFSPRING, d, seeds.device)
-    near = state._space.snap((seeds[:, None] + reach * noise.view(-1, OFFSPRING, d)).flatten(0, 1))
+    noise = random.normal(random.draw_key(state.rng), len(seeds) * OFFSPRING, d, seeds.device)
+    near = state.space.snap((seeds[:, None] + reach * noise.view(-1, OFFSPRING, d)).flatten(0, 1))
     distance, owner = nearest(near, pool.samples)
     scores = doubt_scores(state, near, distance, owner)
     scores = scores.masked_fill(~state.allowed(near, distance, owner), -torch.inf)
@@ -123,12 +123,12 @@ def _promises_the_unseen_class(state: State) -> Tensor | bool:
 
 def _plausible(state: State, turn: int) -> Tensor | None:
     """Under distributions, the candidates likely enough to matter; with one class, ever more."""
-    if state._weights is None:
+    if state.weights is None:
         return None
-    points, weights = state.pool.points, state._weights.double() / state._weights.sum()
+    points, weights = state.pool.points, state.weights.double() / state.weights.sum()
     share = weights.new_tensor(0.3**turn)
     if state.both_classes_seen:
         in_class_1 = state.model.mean(points) >= 0
         share = torch.minimum(weights[in_class_1].sum(), weights[~in_class_1].sum())
-    order = state._space.log_density(points).argsort(stable=True)
+    order = state.space.log_density(points).argsort(stable=True)
     return (weights[order].cumsum(0) >= NEGLIGIBLE * share)[order.argsort()]

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from torchmivor._checks import positive_number
+from torchmivor._support.checks import positive_number
 from torchmivor.strategies._base import Proposal, State, Strategy
 
 
@@ -19,7 +19,7 @@ class U(Strategy):
     """The smallest |μ| / s (Echard et al. 2011)."""
 
     def propose(self, state: State) -> Proposal:
-        if state._outputs_all_equal:  # μ may be 0 everywhere
+        if state.outputs_all_equal:  # μ may be 0 everywhere
             return state.explore()
         mean, deviation = state.model.predict(state.pool.points)
         return state.best(-mean.abs() / deviation, "u")

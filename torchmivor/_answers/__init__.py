@@ -1,0 +1,1 @@
+"""What follows from a belief: the estimate, its interval, and when to stop."""

@@ -1,0 +1,1 @@
+"""The inputs and what is asked of them: the only layer that converts units."""

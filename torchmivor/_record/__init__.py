@@ -1,0 +1,1 @@
+"""What a study has run, in memory and in its file."""

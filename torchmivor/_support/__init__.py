@@ -1,0 +1,1 @@
+"""Checks, devices, random numbers and text, for every layer."""
