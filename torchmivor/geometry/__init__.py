@@ -6,7 +6,9 @@
 import torch
 from torch import Tensor
 
-from torchmivor.geometry._distances import nearest
+# Names imported `as` themselves are for the rest of the package; only `__all__` is public.
+from torchmivor.geometry._distances import exact_distances as exact_distances
+from torchmivor.geometry._distances import nearest as nearest
 from torchmivor.geometry._pool import CandidatePool, apply_mipt_threshold
 
 __all__ = ["CandidatePool", "mipt_scores", "nearest_sample", "voronoi_volumes"]
