@@ -1,4 +1,21 @@
-"""Evaluating a simulator: the loop, worker processes, and external programs.
+"""Evaluating a simulator: the loop, worker processes, external programs and the queue.
 
-Worker processes import this package, so importing it must not import torch.
+Worker processes import this package, so its names load on first use, and torch with them.
 """
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from torchmivor._running.loop import RunResult, SimulatorError
+    from torchmivor._running.start import run
+
+__all__ = ["RunResult", "SimulatorError", "run"]
+
+_HOMES = {"RunResult": "loop", "SimulatorError": "loop", "run": "start"}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
