@@ -27,6 +27,8 @@ class Range:
     high: float
     kind: ClassVar[str] = "range"
     uniform: ClassVar[bool] = True
+    names: ClassVar[tuple[str, ...]] = ()
+    constant: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         low, high = finite_number("low", self.low), finite_number("high", self.high)
@@ -227,3 +229,23 @@ def from_description(description: dict[str, Any]) -> Range:
     for key in set(takes[:-2]) - parameters.keys():
         raise ValueError(f"{name} needs the parameter {key!r}")
     return Distribution(family(**{key: finite_number(key, x) for key, x in parameters.items()}))
+
+
+def from_table(value: Any) -> Range:
+    """The input that one entry under `[inputs]` in a study file stands for."""
+    if isinstance(value, list) and len(value) == 2:
+        return Range(*value)
+    if not isinstance(value, dict):
+        raise ValueError(f"expected [low, high] or a table; got {value!r}")
+    rest = dict(value)
+    if (family := rest.pop("distribution", None)) is not None:
+        return from_description({"kind": "distribution", "name": family, "parameters": rest})
+    for key in rest:
+        if key not in (keys := ["low", "high", "type", "distribution"]):
+            raise unknown("key", key, keys)
+    if (kind := rest.get("type", "range")) not in (kinds := ["range", "log", "integer"]):
+        raise unknown("type", kind, kinds)
+    return from_description({"kind": kind, "low": rest.get("low"), "high": rest.get("high")})
+
+
+Input = Range

@@ -9,9 +9,12 @@ import torch
 from botorch.models.transforms.input import InputTransform
 from torch import Tensor
 
-from torchmivor._domain.inputs import Range, as_input
+from torchmivor._domain.designs import initial_design
+from torchmivor._domain.inputs import Range, as_input, from_description
+from torchmivor._domain.labels import as_float64 as as_float64
 from torchmivor._support import random
 from torchmivor._support.devices import block_rows, require_memory
+from torchmivor._support.text import parse_number
 
 MAX_INPUTS = 100
 SPREADS = (1.0, 1.5, 2.0, 3.0)
@@ -23,7 +26,16 @@ Bounds = Mapping[str, Any] | Tensor
 class Space:
     """Named, independent inputs."""
 
-    def __init__(self, bounds: Bounds) -> None:
+    def __init__(
+        self,
+        bounds: Bounds,
+        *,
+        correlation: Any = None,
+        correlation_kind: str = "pearson",
+        constraint: str | None = None,
+    ) -> None:
+        if correlation or constraint:
+            raise NotImplementedError("inputs are independent and unconstrained so far")
         if isinstance(bounds, Tensor):
             if bounds.dim() != 2 or len(bounds) != 2:
                 raise ValueError(
@@ -45,11 +57,58 @@ class Space:
                 self.inputs[name] = as_input(value)
             except ValueError as error:
                 raise ValueError(f"bounds of {name!r}: {error}") from None
-        self.d = len(self.inputs)
+        self.d = self.n_columns = self.n_random = len(self.inputs)
+        self.axis_columns, self.numeric_axes = list(range(self.d)), list(range(self.d))
+        self.random_names, self.constrained = list(self.inputs), False
         axes = list(self.inputs.values())
         self.weighted_axes = [i for i, axis in enumerate(axes) if not axis.uniform]
         self._whole_axes = [(i, axis) for i, axis in enumerate(axes) if axis.levels]
         self.size = math.prod(axis.levels or math.inf for axis in axes)
+
+    def describe(self) -> dict[str, Any]:
+        bounds = [[name, axis.describe()] for name, axis in self.inputs.items()]
+        return {
+            "bounds": bounds,
+            "correlation": None,
+            "correlation_kind": "pearson",
+            "constraint": None,
+        }
+
+    @classmethod
+    def from_description(cls, stored: Mapping[str, Any]) -> "Space":
+        return cls({name: from_description(axis) for name, axis in stored["bounds"]})
+
+    def normal_from_unit(self, U: Tensor) -> Tensor:
+        def score(axis: Any, u: Tensor) -> Tensor:
+            if not axis.uniform and not axis.bounded:
+                return (2 * u - 1) * 7
+            share = u if axis.uniform else axis._scipy("cdf", axis.from_unit(u))
+            return torch.special.ndtri(share).clamp(-7, 7)
+
+        return self._each_axis(score, U)
+
+    def allowed(self, U: Tensor) -> Tensor:
+        return torch.ones_like(U[..., 0], dtype=torch.bool)
+
+    def design(self, n: int, rng: np.random.Generator) -> Tensor:
+        design = initial_design(n, self.d, rng)
+        if axes := self.weighted_axes:
+            levels = (design.argsort(0).argsort(0).double() + 0.5) / n
+            design[:, axes] = self.unit_from_normal(1.5 * torch.special.ndtri(levels))[:, axes]
+        return self.snap(design)
+
+    def values(self, X: Tensor) -> dict[str, Tensor]:
+        return dict(zip(self.inputs, X.unbind(-1), strict=True))
+
+    def named(self, x: tuple[float, ...]) -> dict[str, float | int | str]:
+        pairs = zip(self.inputs.items(), x, strict=True)
+        return {name: int(value) if axis.levels else value for (name, axis), value in pairs}
+
+    def parse_cell(self, name: str, value: Any) -> float:
+        number = parse_number(value) if isinstance(value, str) else float(value)
+        if number is None:
+            raise ValueError(f"{name} must be a number; got {value!r}")
+        return number
 
     def _each_axis(self, method: Callable[[Range, Tensor], Tensor], X: Tensor) -> Tensor:
         columns = zip(self.inputs.values(), X.unbind(-1), strict=True)
@@ -141,23 +200,6 @@ def log_widened_ratio(Z: Tensor, axes: list[int]) -> Tensor:
     squared = (Z.square() * chosen).sum(1, keepdim=True)
     parts = squared / 2 * (1 - spreads**-2) - len(axes) * spreads.log()
     return parts.logsumexp(1) - math.log(len(SPREADS))
-
-
-def as_float64(name: str, values: Any, device: torch.device | str = "cpu") -> Tensor:
-    """A tensor from a tensor, an array or nested lists. None becomes NaN."""
-    try:
-        if isinstance(values, list | tuple) and any(map(torch.is_tensor, values)):
-            values = [row.tolist() if torch.is_tensor(row) else row for row in values]
-        if not torch.is_tensor(values):
-            values = np.asarray(values)
-            if values.dtype.kind in "USc":
-                raise TypeError(
-                    f"it holds {'complex values' if values.dtype.kind == 'c' else 'text'}"
-                )
-            values = torch.from_numpy(np.array(values, dtype=np.float64, order="C"))
-        return values.detach().to(device=device, dtype=torch.float64)
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"{name} must be a rectangular array of real numbers: {error}") from None
 
 
 class ToUnitCube(InputTransform):
