@@ -77,11 +77,11 @@ class Region:
         return cls._of(text, grammar.parse(text, "constraint", only=known), known)
 
     @classmethod
-    def of_limit(cls, limit: float, target: str) -> "Region":
-        """One output, "y", at or above the limit, or at or below it."""
+    def of_limit(cls, limit: float, target: str, output: str = "y") -> "Region":
+        """One output at or above the limit, or at or below it."""
         operator = {"above": ">=", "below": "<="}[target]
-        comparison = Comparison.of(Name("y"), operator, Number(float(limit)), ())
-        return cls(comparison.text, ("y",), (), (comparison,), 0, from_limit=True)
+        comparison = Comparison.of(Name(output), operator, Number(float(limit)), ())
+        return cls(comparison.text, (output,), (), (comparison,), 0, from_limit=True)
 
     @classmethod
     def _of(cls, text: str, parsed: grammar.Condition, input_names: Collection[str]) -> "Region":
