@@ -57,12 +57,17 @@ _EXACT: dict[str, Callable[..., Tensor]] = {
     "log": torch.log,
     "exp": torch.exp,
 }
-_EXTENDED = _EXACT | {
-    "**": lambda x, power: torch.where((x < 0) & (power != power.round()), 0.0, x).pow(power),
+_EXTENDED: dict[str, Callable[..., Tensor]] = _EXACT | {
+    "**": lambda x, power: torch.where((x <= 0) & (power != power.round()), 0.0, x).pow(power),
     "sqrt": lambda x: torch.where(x <= 0, 0.0, x).sqrt(),
     "log": lambda x: x.clamp(min=torch.finfo(x.dtype).tiny).log(),
 }
-_OPERATORS = {"+": torch.add, "-": torch.sub, "*": torch.mul, "/": torch.div}
+_OPERATORS: dict[str, Callable[..., Tensor]] = {
+    "+": torch.add,
+    "-": torch.sub,
+    "*": torch.mul,
+    "/": torch.div,
+}
 
 
 def evaluate(tree: Expression, values: Mapping[str, Tensor], *, extend: bool = False) -> Tensor:

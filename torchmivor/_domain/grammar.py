@@ -12,15 +12,13 @@ A bracket may open a condition or a sum, so the parser reads either and checks t
 """
 
 import math
-import re
 from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import dataclass
 from difflib import get_close_matches
-from typing import NamedTuple, NoReturn
+from typing import NamedTuple
 
 from torchmivor._domain.expression import (
     FUNCTIONS,
-    KEYWORDS,
     Call,
     Chain,
     Expression,
@@ -28,33 +26,11 @@ from torchmivor._domain.expression import (
     Number,
     evaluate,
 )
+from torchmivor._domain.tokens import Reader, Token
 
 MAX_LENGTH = 4000  # room for a window on each of 20 outputs with long names
 MAX_DEPTH = 32  # a level costs 13 stack frames, and Python allows 1,000
 RELATIONS = ("<", "<=", ">", ">=")
-
-_TOKEN = re.compile(
-    r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
-    r"|(?P<name>[^\W\d]\w*|`[^`\n]*`)"
-    r"|(?P<symbol>\*\*|<=|>=|[-+*/<>(),])"
-    r"|(?P<other>[=!]=|=[<>]|\S)"
-)
-_NO_EQUALITY = "compare with <, <=, > or >=, and write a window as 1 <= x <= 2"
-_ADVICE = {
-    **dict.fromkeys(["=", "==", "!=", "≠"], _NO_EQUALITY),
-    **dict.fromkeys(["=<", "≤"], "write <="),
-    **dict.fromkeys(["=>", "≥"], "write >="),
-    **dict.fromkeys("!~", "write not"),
-    **dict.fromkeys("×·", "write *"),
-    **dict.fromkeys("−–", "write -"),
-    **dict.fromkeys("[]{}", "use round brackets, or put the whole name in backticks"),
-    **dict.fromkeys("'\"", "a name with a space goes in backticks"),
-    "&": "write and",
-    "|": "write or, or abs(...)",
-    "^": "write ** for a power",
-    "%": "write 5 % as 0.05",
-    "`": "it is never closed",
-}
 
 
 @dataclass(frozen=True)
@@ -79,12 +55,6 @@ class Logic:
 
 
 Condition = Relation | Failed | Logic
-
-
-class _Token(NamedTuple):
-    kind: str
-    text: str
-    start: int
 
 
 class _Piece(NamedTuple):
@@ -131,18 +101,17 @@ def suggestion(name: str, known: Iterable[str]) -> str:
     return "" if match is None else f" (did you mean {match!r}?)"
 
 
-class _Parser:
+class _Parser(Reader):
     def __init__(self, text: str, label: str, only: Collection[str] | None) -> None:
-        self.text, self.label, self.only = text, label, only
-        self.tokens = [*self._scan(), _Token("end", "", len(text.rstrip()))]
-        self.position = self.depth = 0
+        super().__init__(text, label)
+        self.only, self.depth = only, 0
 
     def whole(self) -> Condition:
         piece = self._any()
         if self.next.text == ")":
-            self._refuse("this bracket was never opened", self.next.start)
+            self.refuse("this bracket was never opened", self.next.start)
         if self.next.kind != "end":
-            self._expected("an operator, 'and' or 'or'")
+            self.expected("an operator, 'and' or 'or'")
         return self._condition(piece)
 
     def _any(self) -> _Piece:
@@ -153,7 +122,7 @@ class _Parser:
 
     def _joined(self, word: str, read: Callable[[], _Piece]) -> _Piece:
         start, pieces = self.next.start, [read()]
-        while self._take(word):
+        while self.take(word):
             pieces.append(read())
         if len(pieces) == 1:
             return pieces[0]
@@ -162,12 +131,12 @@ class _Parser:
 
     def _negation(self) -> _Piece:
         start = self.next.start
-        if self._take("not"):
+        if self.take("not"):
             return self._since(
                 start, Logic("not", (self._condition(self._deeper(self._negation)),))
             )
         left, links = self._sum(), []
-        while operator := self._take(*RELATIONS):
+        while operator := self.take(*RELATIONS):
             right = self._sum()
             links.append(Relation(self._quantity(left), operator, self._quantity(right)))
             left = right
@@ -181,40 +150,40 @@ class _Parser:
 
     def _chain(self, direct: str, inverse: str, read: Callable[[], _Piece]) -> _Piece:
         start, operators, pieces = self.next.start, [direct], [read()]
-        while operator := self._take(direct, inverse):
+        while operator := self.take(direct, inverse):
             operators.append(operator)
             pieces.append(read())
             if operator == "/" and pieces[-1].tree == Number(0.0):
-                self._refuse("this divides by zero", pieces[-1].start, pieces[-1].end)
+                self.refuse("this divides by zero", pieces[-1].start, pieces[-1].end)
         if len(pieces) == 1:
             return pieces[0]
         return self._folded(start, Chain(tuple(operators), tuple(map(self._quantity, pieces))))
 
     def _signed(self) -> _Piece:
         start = self.next.start
-        if sign := self._take("+", "-"):
+        if sign := self.take("+", "-"):
             operand = self._quantity(self._deeper(self._signed))
             if sign == "+":
                 return self._since(start, operand)
             return self._folded(start, Call("-", (operand,)))
         base = self._atom()
-        if not self._take("**"):
+        if not self.take("**"):
             return base
         power = self._deeper(self._signed)
         return self._folded(start, Call("**", (self._quantity(base), self._quantity(power))))
 
     def _atom(self) -> _Piece:
         token = self.next
-        if self._take("("):
+        if self.take("("):
             inner = self._deeper(self._any)
-            self._close(token)
+            self.close(token)
             return inner
-        if self._take("failed"):
+        if self.take("failed"):
             if self.only is not None:
-                self._refuse("'failed' is not known before a run", token.start, self.end)
+                self.refuse("'failed' is not known before a run", token.start, self.end)
             return self._since(token.start, Failed())
         if token.kind not in ("number", "name"):
-            self._expected("a number, a name or '('")
+            self.expected("a number, a name or '('")
         self.position += 1
         if token.kind == "number":
             return self._finite(token.start, float(token.text))
@@ -222,29 +191,29 @@ class _Parser:
             return self._call(token)
         name = token.text.strip("`")
         if not name.strip():
-            self._refuse("the backticks hold no name", token.start, self.end)
+            self.refuse("the backticks hold no name", token.start, self.end)
         if self.only is not None and name not in self.only:
             problem = f"{name!r} is not an input{suggestion(name, self.only)}"
-            self._refuse(f"{problem}; the inputs are {', '.join(self.only)}", token.start, self.end)
+            self.refuse(f"{problem}; the inputs are {', '.join(self.only)}", token.start, self.end)
         return self._since(token.start, Name(name))
 
-    def _call(self, token: _Token) -> _Piece:
+    def _call(self, token: Token) -> _Piece:
         function, bracket = token.text, self.next
         if function not in FUNCTIONS:
-            self._refuse(
+            self.refuse(
                 f"unknown function {function!r}{suggestion(function, [*FUNCTIONS, 'not'])}; choose "
                 f"from {', '.join(FUNCTIONS)}, or put a name that has brackets in backticks",
                 token.start,
                 self.end,
             )
-        arguments = []
-        while self._take("," if arguments else "("):
+        arguments: list[Expression] = []
+        while self.take("," if arguments else "("):
             arguments.append(self._quantity(self._deeper(self._any)))
-        self._close(bracket)
+        self.close(bracket)
         several = function in ("min", "max")
         if several != (len(arguments) > 1):
             wanted = "two or more arguments" if several else "one argument"
-            self._refuse(f"{function} takes {wanted}; got {len(arguments)}", token.start, self.end)
+            self.refuse(f"{function} takes {wanted}; got {len(arguments)}", token.start, self.end)
         return self._folded(token.start, Call(function, tuple(arguments)))
 
     def _folded(self, start: int, tree: Call | Chain) -> _Piece:
@@ -255,7 +224,7 @@ class _Parser:
 
     def _finite(self, start: int, value: float) -> _Piece:
         if not math.isfinite(value):
-            self._refuse("this is not a finite number", start, self.end)
+            self.refuse("this is not a finite number", start, self.end)
         return self._since(start, Number(value))
 
     def _condition(self, piece: _Piece) -> Condition:
@@ -263,76 +232,22 @@ class _Parser:
         if isinstance(tree, Condition):
             return tree
         hint = suggestion(tree.name, ["failed"]) if isinstance(tree, Name) else ""
-        self._refuse(f"this must be compared with <, <=, > or >={hint}", piece.start, piece.end)
+        self.refuse(f"this must be compared with <, <=, > or >={hint}", piece.start, piece.end)
 
     def _quantity(self, piece: _Piece) -> Expression:
         tree = piece.tree
         if not isinstance(tree, Condition):
             return tree
         hint = "; an output of that name goes in backticks" if isinstance(tree, Failed) else ""
-        self._refuse(f"this is true or false, not a number{hint}", piece.start, piece.end)
+        self.refuse(f"this is true or false, not a number{hint}", piece.start, piece.end)
 
     def _deeper(self, read: Callable[[], _Piece]) -> _Piece:
         self.depth += 1
         if self.depth > MAX_DEPTH:
-            self._refuse(f"this is nested more than {MAX_DEPTH} deep", self.end - 1)
+            self.refuse(f"this is nested more than {MAX_DEPTH} deep", self.end - 1)
         piece = read()
         self.depth -= 1
         return piece
 
-    def _scan(self) -> Iterator[_Token]:
-        for match in _TOKEN.finditer(self.text):
-            text, kind = match[0], str(match.lastgroup)
-            if kind == "other":
-                advice = _ADVICE.get(text, "a name that holds it goes in backticks")
-                self._refuse(f"{text!r} is not accepted; {advice}", *match.span())
-            yield _Token("keyword" if text in KEYWORDS else kind, text, match.start())
-
-    @property
-    def next(self) -> _Token:
-        return self.tokens[self.position]
-
-    @property
-    def end(self) -> int:
-        """Where the last token taken ends."""
-        last = self.tokens[self.position - 1]
-        return last.start + len(last.text)
-
     def _since(self, start: int, tree: Condition | Expression) -> _Piece:
         return _Piece(tree, start, self.end)
-
-    def _take(self, *texts: str) -> str | None:
-        if (text := self.next.text) not in texts:
-            return None
-        self.position += 1
-        return text
-
-    def _close(self, bracket: _Token) -> None:
-        if self.next.kind == "end":
-            self._refuse("this bracket is never closed", bracket.start)
-        if not self._take(")"):
-            self._expected("an operator or ')'")
-
-    def _expected(self, wanted: str) -> NoReturn:
-        kind, text, start = self.next
-        before = self.tokens[self.position - 1]
-        hint = ""
-        if kind == "name" and text.lower() in KEYWORDS:
-            hint = f"; write {text.lower()}"
-        elif before.kind == "name" and before.text.lower() in KEYWORDS:
-            hint = f"; write {before.text.lower()}"
-        elif before.kind == "name" and kind in ("name", "number"):
-            hint = "; a name with a space goes in backticks"
-        elif before.kind == "number" and (kind == "name" or text == "("):
-            hint = "; a number has no unit, and a product needs *"
-        elif before.kind == "number" and text == ",":
-            hint = "; a number has a decimal point and no commas"
-        found = "the end" if kind == "end" else repr(text)
-        self._refuse(f"expected {wanted} but found {found}{hint}", start, start + len(text))
-
-    def _refuse(self, problem: str, start: int, end: int = 0) -> NoReturn:
-        first, last = max(0, start - 40), start + 50  # a window that fits a terminal
-        line = "".join(c if c.isprintable() else " " for c in self.text[first:last])
-        marks = " " * (start - first) + "^" * max(1, min(end, last) - start)
-        message = f"{self.label}, character {start + 1}: {problem}\n    {line}\n    {marks}"
-        raise ValueError(message)
