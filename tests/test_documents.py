@@ -1,9 +1,21 @@
-"""Every example in the README, the docs and the notebooks runs."""
+"""Every example in the README, the docs and the notebooks runs.
 
+A page's blocks run from the top, in one empty folder and one namespace:
+
+- ```toml study.toml, a block that names a file, is written there.
+- ```python runs, and so does each line of ```sh. A line that ends in `# exit status 1` must fail.
+- ```toml and ```json must parse; ```text is only shown.
+- What follows `<!-- needs: ccx sbatch -->` is skipped unless those programs are there.
+"""
+
+import json
+import os
 import re
 import shlex
+import shutil
 import subprocess
 import sys
+import textwrap
 import tomllib
 from pathlib import Path
 
@@ -16,8 +28,10 @@ from torchmivor._cli import main
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-# An info string may name a file, as in ```toml study.toml; the block is then written there.
-BLOCK = re.compile(r"^```(\w+) ?(\S*)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+BLOCK = re.compile(
+    r"^<!-- needs: (?P<needs>[^\n]*?) -->|^ *```(\w*) ?(\S*)\n(.*?)^ *```", re.MULTILINE | re.DOTALL
+)
+PARSERS = {"toml": tomllib.loads, "json": json.loads, "text": str}
 
 
 def blocks(page):
@@ -30,34 +44,71 @@ def blocks(page):
 def test_examples(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "__main__"}
-    for language, file, text in blocks(page):
-        if file:
+    for needs, language, file, text in blocks(page):
+        if needs:
+            require(needs.split())
+        elif file:
+            Path(file).parent.mkdir(parents=True, exist_ok=True)
             Path(file).write_text(text, encoding="utf-8")
         elif language == "python":
-            exec(compile(text, page.name, "exec"), names)
+            exec(compile(textwrap.dedent(text), page.name, "exec"), names)
+        elif language == "sh":
+            for line in text.replace("\\\n", "").splitlines():
+                check_command(line)
         else:
-            assert language in ("sh", "text")
-            for line in text.splitlines() if language == "sh" else []:
-                check_command(shlex.split(line, comments=True))
+            assert language in PARSERS, f"a block in {language or 'no language'} cannot be checked"
+            PARSERS[language](text)
 
 
-def check_command(words):
-    """Our own commands run. Installing and the long scripts are checked for what they name."""
-    if words[0] == "torchmivor":
-        assert main(words[1:]) == 0
-    elif words[0] == "pip":
+def require(programs):
+    if absent := [program for program in programs if not shutil.which(program)]:
+        pytest.skip(f"the rest of the page needs {', '.join(absent)}")
+    if "sbatch" in programs and "SLURM_CONF" not in os.environ:  # never a real cluster by chance
+        pytest.skip("the rest of the page needs SLURM_CONF to name a queue for tests")
+
+
+def check_command(line):
+    """Commands run. Installing and the project's long scripts are checked for what they name."""
+    if not (words := shlex.split(line, comments=True)) or words[0] in ("sudo", "apt", "apt-get"):
+        return
+    script = words[1] if words[0].startswith("python") else words[0]
+    expected = int(found[1]) if (found := re.search(r"# exit status (\d+)", line)) else 0
+    if words[0] == "pip":
         project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
         extras = set(re.findall(r"\w+", words[-1]))
         assert extras <= project["optional-dependencies"].keys()
+    elif script.startswith(("scripts/", ".ci/")):
+        source = (ROOT / script).read_text(encoding="utf-8")
+        assert all(f'"{word}"' in source for word in words if word.startswith("--"))
+    elif words[0] == "cd":
+        os.chdir(words[1])
+    elif words[0] == "torchmivor" and not {"|", "<", ">", ">>", "&&"} & set(words):
+        assert main(words[1:]) == expected, line  # in this process, which has torch loaded
     else:
-        source = (ROOT / words[1]).read_text(encoding="utf-8")
-        assert all(f'"{word}"' in source for word in words[2:] if word.startswith("--"))
+        python = shlex.quote(sys.executable)
+        prelude = f'python() {{ {python} "$@"; }}; torchmivor() {{ python -m torchmivor "$@"; }}'
+        done = subprocess.run(["bash", "-o", "pipefail", "-c", f"{prelude}; {line}"])
+        assert done.returncode == expected, line
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\((?!https:)([^)#]+)", page.read_text(encoding="utf-8"))
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+    links = re.findall(r"\]\((?!https:)([^)#]*)#?([^)]*)\)", prose(page))
+    targets = [(page.parent / file if file else page, anchor) for file, anchor in links]
+    broken = [f"{file.name}#{anchor}" for file, anchor in targets if anchor not in anchors(file)]
+    assert broken == []
+
+
+def prose(page):
+    return BLOCK.sub("", page.read_text(encoding="utf-8"))
+
+
+def anchors(file):
+    """The places in a file that a link may name, as GitHub makes them from headings."""
+    if not file.exists():
+        return []
+    headings = re.findall(r"^#+ (.+)", prose(file), re.MULTILINE) if file.suffix == ".md" else []
+    return ["", *(re.sub(r"[^\w -]", "", text.lower()).replace(" ", "-") for text in headings)]
 
 
 def test_the_reference_names_everything_public():
