@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from torchmivor._study import Study
     from torchmivor.kriging import OrdinaryKriging
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "Estimate",
     "Integer",

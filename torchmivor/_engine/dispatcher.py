@@ -3,7 +3,7 @@
 import copy
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,40 +11,74 @@ import torch
 from torch import Tensor
 
 from torchmivor._answers.stopping import Goal
+from torchmivor._domain.space import Space
+from torchmivor._engine import revision
 from torchmivor._engine.analyst import Analyst
 from torchmivor._engine.planner import Planner
 from torchmivor._engine.settings import MAX_RUNS, Settings
 from torchmivor._record.log import Run, RunLog
-from torchmivor._record.matching import Result, match, unknown_results
+from torchmivor._record.matching import match, nearest_runs, unknown_results
+from torchmivor._record.results import Result, output_names, settled, succeeded
 
 
 class Dispatcher:
+    """The only writer of a study's record.
+
+    `settings`, `space` and `analyst` are replaced when the question is revised, in any process.
+    """
+
     def __init__(self, settings: Settings, log: RunLog, device: torch.device) -> None:
-        self.settings, self.log, self.device = settings, log, device
-        self.space = settings.space
-        self.analyst = Analyst(settings, log, device)
-        self._planner = Planner(self.analyst)
+        self.log, self.device = log, device
+        self._adopt(settings)
+
+    def _adopt(self, settings: Settings) -> None:
+        analyst = Analyst(settings, self.log, self.device)
+        self._settings, self._analyst, self._planner = settings, analyst, Planner(analyst)
+        self._described = self.log.settings
+
+    def _follow_revisions(self) -> None:
+        if self._described is not self.log.settings:
+            self._adopt(Settings.from_description(self.log.settings, self._settings.strategy))
+
+    @property
+    def settings(self) -> Settings:
+        self._follow_revisions()
+        return self._settings
+
+    @property
+    def analyst(self) -> Analyst:
+        self._follow_revisions()
+        return self._analyst
+
+    @property
+    def space(self) -> Space:
+        return self.settings.space
 
     def runs(self, status: str) -> list[Run]:
-        return [run for run in self.log.runs if run.status == status]
+        return [run for run in self.log.history if run.status == status]
 
     def tensor(self, rows: Sequence[tuple[float, ...]], device: Any = None) -> Tensor:
-        array = np.array(rows, dtype=np.float64).reshape(-1, self.space.d)
+        array = np.array(rows, dtype=np.float64).reshape(-1, self.space.n_columns)
         return torch.from_numpy(array).to(device or self.device)
+
+    # Handing out runs.
 
     def new_run(self, goal: Goal | None = None) -> Run | None:
         """Choose a point and record it as pending; None if every point has been tried."""
+        log = self.log
         while True:
-            self.log.refresh()
-            runs, notes = self.log.runs, copy.deepcopy(self.log.notes)
+            log.refresh()
+            settings, last, before = self.settings, log.last_number, log.notes
+            notes = copy.deepcopy(before)
             self.require_room(1)
-            run = self._planner.next_run(runs, notes, goal)
+            run = self._planner.next_run(log.runs, notes, goal)
             if run is None:
                 return None
             # The choice is made outside the transaction, so that results are never kept waiting.
-            with self.log.transaction():
-                if len(self.log.runs) == len(runs):
-                    self.log.write([run], notes)
+            with log.transaction():
+                if log.last_number == last and self.settings is settings:
+                    run = dataclasses.replace(run, number=last + 1)
+                    log.write([run], _merged(before, notes, log.notes))
                     return run
 
     def require_room(self, count: int) -> None:
@@ -53,26 +87,67 @@ class Dispatcher:
                 f"a study holds at most {MAX_RUNS:,} runs; {room:,} more would fit, not {count:,}"
             )
 
+    def amend(self, run: Run, **fields: Any) -> Run:
+        """Commit the `job`, the `version` or a rounded `x` of a run, and return it as it is now."""
+        with self.log.transaction():
+            current = self.log.run(run.number)
+            if current.status == "done":  # it was told meanwhile, and that result has its own point
+                fields.pop("x", None)
+            amended = dataclasses.replace(current, **fields)
+            self.log.write([amended])
+            return amended
+
+    def cancel(self, points: Sequence[tuple[float, ...]]) -> list[Run]:
+        """Withdraw the pending runs at these points, all or none."""
+        with self.log.transaction():
+            runs = nearest_runs(points, self.runs("pending"), self.space)
+            if None in runs:
+                row = runs.index(None)
+                point = dict(zip(self.space.inputs, points[row], strict=True))
+                raise ValueError(f"X, row {row}: no run is pending at {point}; none was cancelled")
+            return self._cancel([run for run in runs if run is not None])
+
+    def withdraw(self, runs: Sequence[Run]) -> list[Run]:
+        """Cancel those of `runs` that are still pending."""
+        with self.log.transaction():
+            current = [self.log.run(run.number) for run in runs]
+            return self._cancel([run for run in current if run.status == "pending"])
+
+    def _cancel(self, runs: Sequence[Run]) -> list[Run]:
+        cancelled = [dataclasses.replace(run, status="cancelled") for run in runs]
+        if cancelled:
+            self.log.write(cancelled)
+        return cancelled
+
+    # Taking results.
+
     def settle(self, runs: Sequence[Run], results: Sequence[Result]) -> None:
         """Record the results of runs that were handed out."""
         with self.log.transaction():
-            current = [self.log.runs[run.number - 1] for run in runs]
-            pairs = list(zip(current, results, strict=True))
-            # Another process may have told one meanwhile; a result that differs is kept beside it.
-            extra = unknown_results([r for run, r in pairs if run.status == "done"], current)
-            self._write(
-                [pair for pair in pairs if pair[0].status != "done"]
-                + [(None, result) for result in extra if math.isfinite(result.y)]
-            )
+            needed = self.settings.region.outputs
+            pairs: list[tuple[Run | None, Result]] = []
+            for number, result in zip((run.number for run in runs), results, strict=True):
+                run = self.log.run(number)
+                if run.status in ("pending", "failed"):
+                    pairs.append((run, result))
+                elif not succeeded(result.outputs, needed):
+                    continue  # it was cancelled or told meanwhile, and a failure adds nothing
+                elif run.status == "cancelled":
+                    pairs.append((run, result))
+                elif unknown_results([result], [run], needed):  # it is kept beside the told one
+                    pairs.append((None, result))
+            self._write(pairs)
 
     def tell(
         self, results: Sequence[Result], *, skip_known: bool = False, replace: bool = False
     ) -> list[Run]:
         """Record results at any points, all or none. Returns the runs that changed."""
         with self.log.transaction():
+            needed = self.settings.region.outputs
             if skip_known:
-                results = unknown_results(results, self.log.runs, corrections=replace)
-            runs = match(results, self.log.runs, self.space, replace=replace)
+                results = unknown_results(results, self.log.runs, needed, corrections=replace)
+            known = [*self.log.runs, *self.runs("cancelled")]
+            runs = match(results, known, self.space, needed, replace=replace)
             return self._write(list(zip(runs, results, strict=True)))
 
     def _write(self, pairs: Sequence[tuple[Run | None, Result]]) -> list[Run]:
@@ -81,15 +156,86 @@ class Dispatcher:
         for run, result in pairs:
             if run is None:
                 added += 1
-                run = Run(len(self.log.runs) + added, result.x, "told", asked=result.x)
-            changed.append(_settled(run, result))
-        self.require_room(added)
-        self.log.write(changed)
+                run = Run(self.log.last_number + added, result.x, "told", asked=result.x)
+            changed.append(settled(run, result, self.settings.region.outputs))
+        if added:
+            self.require_room(added)
+        if changed:
+            self.log.write(changed)
         return changed
 
+    def check_outputs(self, results: Sequence[Result]) -> None:
+        """Stop a study whose simulator and question do not speak of the same outputs."""
+        region = self.settings.region
+        for result in results:
+            if not result.outputs or result.outputs.keys() >= set(region.outputs):
+                continue
+            known = [*result.outputs, *output_names(self.log.runs)]
+            if (missing := region.missing(known, self.space.inputs)) is None:
+                continue
+            gave = f"the simulator gave {', '.join(result.outputs)}"
+            if self.settings.limit is not None:
+                raise ValueError(
+                    f"{gave}, but a limit applies to one number. That result is kept. Return one "
+                    "number, or say with a region where class 1 is: revise(region=...)"
+                )
+            raise ValueError(
+                f"{gave}, but the region needs {missing}. That result is kept. Mend the region "
+                "with revise(region=...), or return that output, as NaN where it has no value"
+            )
 
-def _settled(run: Run, result: Result) -> Run:
-    if math.isfinite(result.y):
-        return dataclasses.replace(run, x=result.x, status="done", y=result.y, reason=None)
-    reason = result.reason or f"the output was {result.y}"
-    return dataclasses.replace(run, x=result.x, status="failed", y=None, reason=reason)
+    def first_stray(self, X: Tensor) -> tuple[int, str] | None:
+        """The first row outside the domain, and why, but for runs that a revision left there."""
+        start, space = 0, self.space
+        while (problem := space.first_outside(X[start:])) is not None:
+            row = start + problem[0]
+            x, run = tuple(X[row].tolist()), None
+            if "revisions" in self.log.notes and all(map(math.isfinite, x)):
+                (run,) = nearest_runs([x], self.log.history, space)
+            if run is None or space.first_outside(self.tensor([run.x], "cpu")) is None:
+                return row, problem[1]
+            start = row + 1
+        return None
+
+    # The rest of the record.
+
+    def remember(self, key: str, value: Any) -> None:
+        """Keep JSON data with the study, or forget it if `value` is None."""
+        with self.log.transaction():
+            notes = {name: note for name, note in self.log.notes.items() if name != key}
+            notes |= {} if value is None else {key: copy.deepcopy(value)}
+            if notes != self.log.notes:
+                self.log.write([], notes)
+
+    def revise(self, change: Callable[[Settings], tuple[Settings, Mapping[str, str]]]) -> list[str]:
+        """Put another question, and say what changed.
+
+        `change` maps the present settings to the new ones and the stored outputs to rename.
+        """
+        log = self.log
+        log.refresh()
+        while True:
+            old = self.settings
+            new, renamed = change(old)
+            if not (changes := revision.changes(old, new)):
+                return []
+            new.space.require_room(new.n_candidates, self.device)
+            # Runs under way would come back in the columns and names of the old question.
+            with log.running(), log.transaction():
+                if self.settings is not old:
+                    continue
+                runs = revision.revised_runs(log.history, old, new, renamed)
+                new = dataclasses.replace(new, revised_at=log.last_number)
+                entry = {"after": log.last_number, "changes": changes}
+                notes = {k: v for k, v in log.notes.items() if k not in revision.OUTDATED_NOTES}
+                notes["revisions"] = [*notes.get("revisions", []), entry]
+                changed = [run for run in runs if run != log.run(run.number)]
+                log.write(changed, notes, log.settings | new.describe() if log.settings else None)
+                self._adopt(new)
+                return changes
+
+
+def _merged(before: dict[str, Any], after: dict[str, Any], now: dict[str, Any]) -> dict[str, Any]:
+    """`now` with the changes from `before` to `after`: another writer's notes are not undone."""
+    kept = {key: note for key, note in now.items() if key in after or key not in before}
+    return kept | {key: note for key, note in after.items() if before.get(key, ...) != note}

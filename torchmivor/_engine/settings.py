@@ -1,29 +1,34 @@
 """What defines a study: checked once, stored with it, and compared when it is opened again."""
 
-import dataclasses
 import json
 import secrets
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
 from torch import Tensor
 
 from torchmivor import strategies
-from torchmivor._domain.inputs import from_description
+from torchmivor._domain.region import Region
 from torchmivor._domain.space import Bounds, Space
+from torchmivor._record.formats import from_json, to_json
 from torchmivor._support.checks import finite_number, unknown, whole_number
 from torchmivor._surrogate import AUTO
-from torchmivor.kriging._kernels import KERNELS
+from torchmivor.kriging import KERNELS
 from torchmivor.strategies import Strategy
 
 MAX_RUNS = 10_000
 SIGNS = {"above": 1.0, "below": -1.0}
+LIMIT_OUTPUT = "y"
+_PLAIN = ("limit", "target", "seed", "n_initial", "n_candidates", "noise", "kernel", "revised_at")
 
 
 @dataclass(frozen=True)
 class Settings:
     space: Space
-    limit: float
+    region: Region
+    limit: float | None
+    """None if the question was put as a region."""
     target: str
     strategy: Strategy | None
     """None in a loaded study whose strategy is the user's own class."""
@@ -32,26 +37,38 @@ class Settings:
     n_candidates: int
     noise: bool
     kernel: str
+    revised_at: int = 0
+    """The number of the last run before the question was last changed."""
 
     @classmethod
     def checked(
         cls,
         bounds: Bounds,
         *,
-        limit: float,
-        target: str,
-        strategy: str | Strategy,
-        seed: int | None,
+        limit: float | None = None,
+        target: str = "above",
+        region: str | None = None,
+        constraint: str | None = None,
+        correlation: Any = None,
+        correlation_kind: str = "pearson",
+        strategy: str | Strategy = "mivor+",
+        seed: int | None = 0,
         n_initial: int | None = None,
         n_candidates: int | None = None,
         noise: bool = False,
         kernel: str | None = None,
     ) -> "Settings":
-        space, rule = Space(bounds), strategies._resolve(strategy)
+        space = Space(
+            bounds,
+            correlation=correlation,
+            correlation_kind=correlation_kind,
+            constraint=constraint,
+        )
+        rule = strategies._resolve(strategy)
+        question = checked_region(space, limit, target, region, rule)
         kernel = rule.kernel if kernel is None else kernel
-        for name, value, known in (("target", target, SIGNS), ("kernel", kernel, [AUTO, *KERNELS])):
-            if not isinstance(value, str) or value not in known:
-                raise unknown(name, value, known)
+        if not isinstance(kernel, str) or kernel not in (AUTO, *KERNELS):
+            raise unknown("kernel", kernel, [AUTO, *KERNELS])
         if noise not in (True, False):
             raise ValueError(
                 f"noise must be True or False, as its size is estimated; got {noise!r}"
@@ -62,7 +79,8 @@ class Settings:
             n_candidates = min(5000 * space.d, 10_000)
         return cls(
             space,
-            finite_number("limit", limit),
+            question,
+            None if limit is None else float(limit),
             target,
             rule,
             secrets.randbits(32) if seed is None else whole_number("seed", seed, least=0),
@@ -78,24 +96,65 @@ class Settings:
 
     def margin(self, y: Tensor) -> Tensor:
         """How far outputs are past the limit: at least 0 in class 1."""
+        assert self.limit is not None, "a region has a margin for each comparison"
         return self.sign * (y - self.limit)
 
     def describe(self) -> dict[str, Any]:
-        """The settings as JSON data."""
-        assert self.strategy is not None
-        plain = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
-        bounds = [[name, axis.describe()] for name, axis in plain.pop("space").inputs.items()]
-        return plain | {"bounds": bounds, "strategy": describe_strategy(self.strategy)}
+        """The settings as JSON data. A strategy that is not at hand is left out."""
+        by_limit = self.limit is not None
+        described = self.space.describe() | {name: getattr(self, name) for name in _PLAIN}
+        described["region"] = None if by_limit else self.region.text
+        described["output"] = self.region.outputs[0] if by_limit else None
+        if self.strategy is not None:
+            described["strategy"] = describe_strategy(self.strategy)
+        return described
 
     @classmethod
     def from_description(cls, stored: dict[str, Any], strategy: Strategy | None) -> "Settings":
-        plain = dict(stored)
-        space = Space({name: from_description(axis) for name, axis in plain.pop("bounds")})
-        options = dict(plain.pop("strategy"))
-        built_in = strategies._BY_NAME.get(options.pop("name"))
-        if strategy is None and built_in is not None:
-            strategy = built_in(**options)
-        return cls(space=space, strategy=strategy, **plain)
+        """Stored settings. `strategy` is used if it is the one that they describe."""
+        space = Space.from_description(stored)
+        if strategy is None or describe_strategy(strategy) != stored["strategy"]:
+            options = dict(stored["strategy"])
+            built_in = strategies._BY_NAME.get(options.pop("name"))
+            strategy = None if built_in is None else built_in(**options)
+        region = checked_region(
+            space, stored["limit"], stored["target"], stored["region"], None, stored["output"]
+        )
+        return cls(space, region, strategy=strategy, **{name: stored[name] for name in _PLAIN})
+
+
+def checked_region(
+    space: Space,
+    limit: float | None,
+    target: str,
+    text: str | None,
+    strategy: Strategy | None,
+    output: str = LIMIT_OUTPUT,
+) -> Region:
+    """Class 1, from a limit on `output` or from the text of a region."""
+    if not isinstance(target, str) or target not in SIGNS:
+        raise unknown("target", target, SIGNS)
+    if (limit is None) == (text is None):
+        raise ValueError(
+            "give either a limit, such as limit=250, or a region, such as "
+            f"region='stress > 250 or sag > 12'{'' if text is None else '; not both'}"
+        )
+    if text is None:
+        return Region.of_limit(finite_number("limit", limit), target, output)
+    if target != "above":
+        raise ValueError("target goes with a limit; a region says itself which side is class 1")
+    region = Region.parse(text, space.inputs)
+    for name in region.inputs:
+        if getattr(space.inputs[name], "names", ()):
+            raise ValueError(f"region cannot compute with {name!r}, which is a choice of names")
+    if not getattr(strategy, "handles_regions", True):
+        assert strategy is not None
+        able = [name for name, kind in strategies._BY_NAME.items() if kind.handles_regions]
+        raise ValueError(
+            f"strategy {describe_strategy(strategy)['name']!r} needs one output and a limit; "
+            f"with a region, choose from {', '.join(able)}"
+        )
+    return region
 
 
 def describe_strategy(strategy: Strategy) -> dict[str, Any]:
@@ -106,19 +165,37 @@ def describe_strategy(strategy: Strategy) -> dict[str, Any]:
     return {"name": f"class {type(strategy).__name__}"}
 
 
-def differences(stored: dict[str, Any], given: dict[str, Any]) -> list[str]:
-    """One phrase for each of the `given` settings that is not as stored."""
+def differences(stored: dict[str, Any], given: dict[str, Any]) -> list[tuple[str, str, str]]:
+    """The name and both values of each of the `given` settings that is not as stored."""
     there, here = _flatten(stored), _flatten(given)
+    names = [name for name, _ in stored["bounds"]]
     return [
-        f"{key} is {json.dumps(there[key])} in the file but {json.dumps(value)} here"
+        (key, _shown(there[key]), _shown(value))
         for key, value in here.items()
-        if key in there and there[key] != value
+        if key in there and _meaning(key, there[key], names) != _meaning(key, value, names)
     ]
 
 
 def _flatten(settings: dict[str, Any]) -> dict[str, Any]:
-    flat = dict(settings)
+    flat: dict[str, Any] = from_json(to_json(settings))
+    flat.pop("revised_at", None)
+    for key, owner in (("correlation_kind", "correlation"), ("output", "limit")):
+        if flat.get(owner) is None:
+            flat.pop(key, None)
     if bounds := flat.pop("bounds", None):
         flat["the list of inputs in bounds"] = [name for name, _ in bounds]
         flat |= {f"bounds[{name!r}]": axis for name, axis in bounds}
     return flat
+
+
+def _meaning(key: str, value: Any, input_names: Iterable[str]) -> Any:
+    """What a setting says, so that an expression may be spaced in another way."""
+    parse = {"region": Region.parse, "constraint": Region.parse_constraint}.get(key)
+    try:
+        return value if parse is None or value is None else parse(value, input_names)
+    except ValueError:  # it is about other inputs
+        return value
+
+
+def _shown(value: Any) -> str:
+    return "absent" if value is None else json.dumps(value, ensure_ascii=False)

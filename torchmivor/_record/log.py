@@ -1,12 +1,48 @@
 """The record of a study: its runs, and what its strategy and model carry between steps."""
 
+import math
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
-from typing import Any, Literal
+from dataclasses import dataclass, field
+from typing import Any, Literal, NoReturn
 
-Status = Literal["pending", "done", "failed"]
+Status = Literal["pending", "done", "failed", "cancelled"]
+
+
+class Outputs(dict[str, float]):
+    """What a run gave, by name: read-only, hashable, and equal to its copy even with a NaN.
+
+    It is a dict so that `dataclasses.asdict(run)` stays JSON data.
+    """
+
+    def _key(self) -> frozenset[tuple[str, float | None]]:
+        return frozenset((name, y if y == y else None) for name, y in self.items())
+
+    def __eq__(self, other: object) -> bool:
+        return (
+            isinstance(other, Mapping)
+            and self.keys() == other.keys()
+            and all(
+                y == other[name] or (math.isnan(y) and other[name] != other[name])
+                for name, y in self.items()
+            )
+        )
+
+    def __ne__(self, other: object) -> bool:
+        return not self == other
+
+    def __hash__(self) -> int:  # type: ignore[override]
+        return hash(self._key())
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Outputs, (dict(self),)
+
+    def _refuse(self, *_: Any, **__: Any) -> NoReturn:
+        raise TypeError("a run's outputs are read-only; correct them with tell(replace=True)")
+
+    __setitem__ = __delitem__ = __ior__ = _refuse
+    clear = pop = popitem = setdefault = update = _refuse
 
 
 @dataclass(frozen=True)
@@ -18,9 +54,12 @@ class Run:
         x: The inputs, in the user's units.
         step: The rule that chose it, such as `"initial"` or `"exploration"`; `"told"` if none did.
         status: `"pending"`, `"done"` or `"failed"`.
-        y: The output of a run that is done.
+        y: The output of a run that is done, in a study with one output.
         reason: Why a run failed.
         asked: The point as it was handed out, which `x` may be a rounding of.
+        outputs: All that the run gave, by name, NaN and infinities included.
+        version: The version of the external program that made it.
+        job: The id of its job in a queue, or on this machine.
 
     Example:
         >>> from torchmivor import Study
@@ -37,18 +76,44 @@ class Run:
     status: Status = "pending"
     y: float | None = None
     reason: str | None = None
+    outputs: Mapping[str, float] = field(default_factory=Outputs)
+    version: str | None = None
+    job: str | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.outputs, Outputs):
+            outputs = Outputs((name, float(y)) for name, y in self.outputs.items())
+            object.__setattr__(self, "outputs", outputs)
 
 
 class RunLog:
-    """A record in memory. Runs are only ever added or settled, never removed."""
+    """A record in memory. Runs are added, settled or cancelled, never removed.
+
+    Attributes:
+        runs: The runs that count, which are all but the cancelled ones.
+        history: Every run, in the order of its number.
+        settings: The settings as a file holds them; empty in memory.
+    """
 
     def __init__(self) -> None:
         self.runs: tuple[Run, ...] = ()
+        self.history: tuple[Run, ...] = ()
         self.notes: dict[str, Any] = {}
+        self.settings: dict[str, Any] = {}
         self._lock = threading.RLock()
+
+    @property
+    def last_number(self) -> int:
+        return len(self.history)
+
+    def run(self, number: int) -> Run:
+        return self.history[number - 1]
 
     def refresh(self) -> None:
         """Take in what other processes have written."""
+
+    def refresh_if_revised(self) -> None:
+        """Refresh only if the question has changed, so that `X` and `y` stay a pair otherwise."""
 
     @contextmanager
     def transaction(self) -> Iterator[None]:
@@ -56,11 +121,22 @@ class RunLog:
         with self._lock:
             yield
 
-    def write(self, changed: Sequence[Run], notes: dict[str, Any] | None = None) -> None:
-        runs = list(self.runs)
+    def write(
+        self,
+        changed: Sequence[Run],
+        notes: dict[str, Any] | None = None,
+        settings: dict[str, Any] | None = None,
+    ) -> None:
+        history = list(self.history)
         for run in changed:
-            runs[run.number - 1 : run.number] = [run]
-        self.runs, self.notes = tuple(runs), self.notes if notes is None else notes
+            history[run.number - 1 : run.number] = [run]
+        self._hold(history)
+        self.notes = self.notes if notes is None else notes
+        self.settings = self.settings if settings is None else settings
+
+    def _hold(self, history: Sequence[Run]) -> None:
+        self.history = tuple(history)
+        self.runs = tuple(run for run in history if run.status != "cancelled")
 
     @contextmanager
     def running(self) -> Iterator[None]:

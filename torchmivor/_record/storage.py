@@ -1,19 +1,17 @@
-"""A study in one SQLite file. docs/simulators.md describes the format."""
+"""A study in one SQLite file. docs/storage.md describes the format."""
 
-import json
 import os
 import sqlite3
 import uuid
 import zlib
 from collections.abc import Iterator, Sequence
-from contextlib import closing, contextmanager
-from dataclasses import asdict
-from pathlib import Path
+from contextlib import closing, contextmanager, suppress
+from pathlib import Path, PurePath
 from typing import Any
 
+from torchmivor._record.formats import FORMAT_VERSION, from_json, read_run, read_settings, to_json
 from torchmivor._record.log import Run, RunLog
 
-FORMAT_VERSION = 1
 APPLICATION_ID = int.from_bytes(b"MiVr")
 _WAIT_SECONDS = 120
 
@@ -30,7 +28,7 @@ class StorageError(ValueError):
 
 
 def _put(connection: sqlite3.Connection, table: str, key: str | int, value: Any) -> None:
-    text = json.dumps(value, allow_nan=False)
+    text = to_json(value)
     connection.execute(
         f"INSERT OR REPLACE INTO {table} VALUES (?, ?, ?)", (key, text, zlib.crc32(text.encode()))
     )
@@ -42,7 +40,7 @@ def _get(connection: sqlite3.Connection, table: str) -> dict[Any, Any]:
     for key, text, crc in connection.execute(f"SELECT * FROM {table} ORDER BY 1"):
         if not isinstance(text, str) or zlib.crc32(text.encode()) != crc:
             raise sqlite3.DatabaseError(f"row {key} of table {table} fails its checksum")
-        values[key] = json.loads(text)
+        values[key] = from_json(text)
     return values
 
 
@@ -88,14 +86,21 @@ def _exclusive(path: Path, wait: float = 2.0) -> Iterator[None]:
         yield
 
 
+def _address(path: PurePath) -> str:
+    """The URI that opens a file without creating it. SQLite wants a UNC host inside the path."""
+    uri = path.as_uri()
+    if not uri.startswith("file:///"):
+        uri = uri.replace("file://", "file:////", 1)
+    return f"{uri}?mode=rw"
+
+
 class StoredRunLog(RunLog):
     """A record that commits each write to disk before it counts."""
 
     def __init__(self, path: Path) -> None:
         super().__init__()
         self.path = path
-        self.settings: dict[str, Any] = {}
-        self._revision = -1
+        self._revision, self._format, self._claimed = -1, FORMAT_VERSION, False
         self._writer: sqlite3.Connection | None = None
         self._check_header()
         with self._connect("BEGIN") as connection:
@@ -117,7 +122,10 @@ class StoredRunLog(RunLog):
                 f"{self.path} is not a torchmivor study, or its header is damaged; "
                 "it was left untouched"
             )
-        if (version := int.from_bytes(header[60:64])) > FORMAT_VERSION:
+        self._require_known(int.from_bytes(header[60:64]))
+
+    def _require_known(self, version: int) -> None:
+        if version > FORMAT_VERSION:
             raise StorageError(
                 f"{self.path} has format {version}, which is newer than this torchmivor's "
                 f"format {FORMAT_VERSION}; upgrade torchmivor to open it"
@@ -126,9 +134,12 @@ class StoredRunLog(RunLog):
     @contextmanager
     def _connect(self, begin: str) -> Iterator[sqlite3.Connection]:
         """A transaction that rolls back unless it is committed."""
-        address = f"{self.path.as_uri()}?mode=rw"
+        address = _address(self.path)
         try:
             connection = sqlite3.connect(address, _WAIT_SECONDS, isolation_level=None, uri=True)
+        except sqlite3.Error as error:  # nothing has been read, so this is no sign of damage
+            raise StorageError(f"cannot use {self.path}: {error}") from None
+        try:
             with self._lock, closing(connection):
                 connection.execute("PRAGMA synchronous = EXTRA")
                 connection.execute(begin)
@@ -141,28 +152,39 @@ class StoredRunLog(RunLog):
                 ) from None
             raise StorageError(f"cannot use {self.path}: {error}") from None
 
-    def _read(self, connection: sqlite3.Connection) -> None:
+    def _read(self, connection: sqlite3.Connection, *, only_if_revised: bool = False) -> None:
+        # The header may be of a migration that was cut short and has only now been rolled back.
+        (self._format,) = connection.execute("PRAGMA user_version").fetchone()
+        self._require_known(self._format)
         study = _get(connection, "study")
-        if study.keys() != {"settings", "progress"}:
+        if study.keys() != {"settings", "progress"} or self._format < 1:
             raise sqlite3.DatabaseError("its settings are missing")
         progress = study["progress"]
-        if progress["revision"] == self._revision:
+        revised = len(progress["notes"].get("revisions", ())) > len(self.notes.get("revisions", ()))
+        if progress["revision"] == self._revision or (only_if_revised and not revised):
             return
-        rows = _get(connection, "runs")
+        rows, settings = _get(connection, "runs"), read_settings(study["settings"], self._format)
         if list(rows) != list(range(1, progress["runs"] + 1)):
             raise sqlite3.DatabaseError("some runs are missing")
-        if (self.settings and self.settings != study["settings"]) or len(rows) < len(self.runs):
+        changed = settings != self.settings
+        if (self.settings and changed and not revised) or len(rows) < self.last_number:
             raise StorageError(f"{self.path} was replaced by another study while it was open")
-        self.runs = tuple(
-            Run(**row | {"x": tuple(row["x"]), "asked": tuple(row["asked"])})
-            for row in rows.values()
-        )
-        self.settings, self.notes = study["settings"], progress["notes"]
-        self._revision = progress["revision"]
+        try:
+            self._hold([read_run(row, self._format) for row in rows.values()])
+        except (KeyError, TypeError) as error:
+            raise sqlite3.DatabaseError(f"a run is not of format {self._format}: {error}") from None
+        self.notes, self._revision = progress["notes"], progress["revision"]
+        if changed or revised:
+            self.settings = settings
 
     def refresh(self) -> None:
         with self._connect("BEGIN") as connection:
             self._read(connection)
+
+    def refresh_if_revised(self) -> None:
+        # What is in memory can still answer questions when its file has gone.
+        with suppress(StorageError), self._connect("BEGIN") as connection:
+            self._read(connection, only_if_revised=True)
 
     @contextmanager
     def transaction(self) -> Iterator[None]:
@@ -174,24 +196,54 @@ class StoredRunLog(RunLog):
             finally:
                 self._writer = None
 
-    def write(self, changed: Sequence[Run], notes: dict[str, Any] | None = None) -> None:
+    def write(
+        self,
+        changed: Sequence[Run],
+        notes: dict[str, Any] | None = None,
+        settings: dict[str, Any] | None = None,
+    ) -> None:
         assert self._writer is not None, "write needs a transaction"
+        if self._format < FORMAT_VERSION:
+            self._migrate(self._writer)
         for run in changed:
-            _put(self._writer, "runs", run.number, asdict(run))
+            _put(self._writer, "runs", run.number, vars(run))
+        if settings is not None:
+            _put(self._writer, "study", "settings", settings)
+            settings = from_json(to_json(settings))  # as a later read will find them
         progress = {
             "revision": self._revision + 1,
-            "runs": max([len(self.runs), *(run.number for run in changed)]),
+            "runs": max([self.last_number, *(run.number for run in changed)]),
             "notes": self.notes if notes is None else notes,
         }
         _put(self._writer, "study", "progress", progress)
         self._writer.commit()
-        super().write(changed, notes)
-        self._revision += 1
+        super().write(changed, notes, settings)
+        self._revision, self._format = self._revision + 1, FORMAT_VERSION
+
+    def _migrate(self, writer: sqlite3.Connection) -> None:
+        """Write all that was read again in today's format, as part of the open transaction."""
+        if not self._claimed and self.is_running():
+            raise StorageError(
+                f"{self.path} is being run by an older torchmivor, which could not save its "
+                "results after this one has written; wait for it to end, or stop it"
+            )
+        writer.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
+        _put(writer, "study", "settings", self.settings)
+        for run in self.history:
+            _put(writer, "runs", run.number, vars(run))
 
     @contextmanager
     def running(self) -> Iterator[None]:
         with _exclusive(self.path):
-            yield
+            self._claimed = True
+            try:
+                # From here on, a locked file of an old format is known to be in older hands.
+                with self.transaction():
+                    if self._format < FORMAT_VERSION:
+                        self.write([])
+                yield
+            finally:
+                self._claimed = False
 
     def is_running(self) -> bool:
         try:

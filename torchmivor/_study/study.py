@@ -2,50 +2,50 @@
 
 import math
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
-from contextlib import ExitStack
-from pathlib import Path
+from functools import partial
+from types import EllipsisType
 from typing import TYPE_CHECKING, Any, Self
 
 import torch
 from torch import Tensor
 
+from torchmivor import _running
 from torchmivor._answers.estimate import Estimate
-from torchmivor._answers.stopping import Goal
-from torchmivor._domain.space import Bounds, as_float64
+from torchmivor._domain.space import Bounds, Space
 from torchmivor._engine.dispatcher import Dispatcher
-from torchmivor._engine.settings import MAX_RUNS, Settings, describe_strategy, differences
-from torchmivor._record import storage
-from torchmivor._record.log import Run, RunLog
-from torchmivor._record.matching import Result
-from torchmivor._running.executors import InlineExecutor, Workers, capacity
-from torchmivor._running.loop import Loop, RunResult
+from torchmivor._engine.revision import revised_settings
+from torchmivor._engine.settings import Settings
+from torchmivor._record.log import Run
+from torchmivor._record.results import Result
+from torchmivor._running import RunResult
+from torchmivor._study import opening, telling
 from torchmivor._support.checks import whole_number
-from torchmivor._support.devices import block_rows, resolve_device
+from torchmivor._support.devices import block_rows
 from torchmivor._surrogate import Belief
 from torchmivor.kriging import OrdinaryKriging
-from torchmivor.kriging._data import warn_of_conflict
-from torchmivor.strategies import Strategy, _resolve
+from torchmivor.strategies import Strategy
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_BUDGET_WITH_TOLERANCE = 1000
-_MAX_WORKERS = 1024
-
 
 class Study:
-    """Finds the inputs for which a slow simulator's output passes a limit.
+    """Finds the inputs for which a slow simulator's output passes a limit, or lies in a region.
 
     Points are `n x d` and in the user's units. Results are float64 tensors on the study's
     device, or on the device of `X` where that is a tensor.
 
     Args:
-        bounds: A mapping from each input's name to `(low, high)`, a `Log` or `Integer` range
-            or a frozen `scipy.stats` distribution; or a `2 x d` tensor.
+        bounds: A mapping from each input's name to `(low, high)`, a `Log` or `Integer` range, a
+            `Distribution` or one of SciPy's, a `Choice`, or a constant; or a `2 x d` tensor.
         limit: The output that separates the two classes.
         target: Class 1 is output >= limit for `"above"`, and output <= limit for `"below"`.
+        region: In place of a limit, where class 1 is: `"stress > 250 or sag > 12 or failed"`.
+        constraint: Where runs may be made, in the same grammar: `"a + b <= 1"`.
+        correlation: A mapping from pairs of inputs to their correlation.
+        correlation_kind: What those numbers are: `"pearson"`, `"spearman"` or `"copula"`.
         strategy: `"mivor+"`, `"mivor"`, `"mipt"`, `"eigf"`, `"mepe"`, `"u"`, `"straddle"`, or a
             `Strategy`.
         seed: The same seed, device and results give the same points. None draws one.
@@ -69,8 +69,12 @@ class Study:
         self,
         bounds: Bounds,
         *,
-        limit: float,
+        limit: float | None = None,
         target: str = "above",
+        region: str | None = None,
+        constraint: str | None = None,
+        correlation: Any = None,
+        correlation_kind: str = "pearson",
         strategy: str | Strategy = "mivor+",
         seed: int | None = 0,
         n_initial: int | None = None,
@@ -80,28 +84,24 @@ class Study:
         device: str | torch.device | None = None,
         path: str | os.PathLike[str] | None = None,
     ) -> None:
-        optional: dict[str, Any] = {
-            "seed": seed,
-            "n_initial": n_initial,
-            "n_candidates": n_candidates,
-            "kernel": kernel,
-        }
-        settings = Settings.checked(
-            bounds, limit=limit, target=target, strategy=strategy, noise=noise, **optional
+        dispatcher = opening.start(
+            bounds,
+            device,
+            path,
+            limit=limit,
+            target=target,
+            region=region,
+            constraint=constraint,
+            correlation=correlation,
+            correlation_kind=correlation_kind,
+            strategy=strategy,
+            seed=seed,
+            n_initial=n_initial,
+            n_candidates=n_candidates,
+            noise=noise,
+            kernel=kernel,
         )
-        where, log = resolve_device(device), RunLog()
-        file = None if path is None else Path(path).expanduser().resolve()
-        if file is None or not storage.holds_study(file):
-            settings.space.require_room(settings.n_candidates, where)
-            if file is not None:
-                storage.create(file, settings.describe())
-        if file is not None:
-            log = storage.StoredRunLog(file)
-            # What the caller left open is taken from the file.
-            given = {k: v for k, v in settings.describe().items() if optional.get(k, k) is not None}
-            _require_same(log, given)
-            settings = Settings.from_description(log.settings, settings.strategy)
-        self._open(settings, log, where)
+        self._open(dispatcher)
 
     @classmethod
     def load(
@@ -112,76 +112,133 @@ class Study:
         strategy: str | Strategy | None = None,
     ) -> Self:
         """Open a stored study. `strategy` is needed only to go on with a class of your own."""
-        log = storage.StoredRunLog(Path(path).expanduser().resolve())
-        rule = None if strategy is None else _resolve(strategy)
-        if rule is not None:
-            _require_same(log, {"strategy": describe_strategy(rule)})
-        study = cls.__new__(cls)
-        study._open(Settings.from_description(log.settings, rule), log, resolve_device(device))
-        return study
+        return cls.__new__(cls)._open(opening.load(path, device, strategy))
 
-    def _open(self, settings: Settings, log: RunLog, device: torch.device) -> None:
-        self._dispatcher, self._space = Dispatcher(settings, log, device), settings.space
-        self._unclaimed = {run.number for run in self._dispatcher.runs("pending")}
+    @classmethod
+    def _revised(
+        cls,
+        bounds: Bounds,
+        *,
+        path: str | os.PathLike[str],
+        rename: Mapping[str, str] | None = None,
+        device: str | torch.device | None = None,
+        **options: Any,
+    ) -> tuple[Self, list[str]]:
+        """The study at `path`, made to have the constructor's arguments, and what that changed."""
+        dispatcher, changes = opening.start_revised(bounds, device, path, rename or {}, **options)
+        return cls.__new__(cls)._open(dispatcher), changes
+
+    def _open(self, dispatcher: Dispatcher) -> Self:
+        self._dispatcher = dispatcher
+        self._unclaimed = {run.number for run in dispatcher.runs("pending")}
+        return self
+
+    @property
+    def _current(self) -> Dispatcher:
+        """The dispatcher, once it knows of any revision by another process."""
+        self._dispatcher.log.refresh_if_revised()
+        return self._dispatcher
+
+    @property
+    def _settings(self) -> Settings:
+        return self._current.settings
+
+    @property
+    def _space(self) -> Space:
+        return self._dispatcher.space
+
+    def revise(
+        self,
+        bounds: Bounds | None = None,
+        *,
+        limit: float | None = None,
+        target: str | None = None,
+        region: str | None = None,
+        output: str | None = None,
+        constraint: str | EllipsisType | None = ...,
+        correlation: Any = ...,
+        correlation_kind: str | None = None,
+        strategy: str | Strategy | None = None,
+    ) -> None:
+        """Change the question and keep every run. What is not given stays as it is.
+
+        Runs outside the new domain stay in the record; pending ones there are cancelled.
+
+        Args:
+            bounds: The inputs that change. None can be added or removed.
+            limit: A new limit, or one to take the place of the region.
+            target: As for a new study.
+            region: A new region, or one to take the place of the limit. The runs must have
+                stored its outputs; that of a limit is called `y`.
+            output: From a limit to a region, another name for `y`. From a region to a limit,
+                the output that the limit applies to.
+            constraint: A new constraint, or None for none.
+            correlation: A new correlation, or None for none.
+            correlation_kind: As for a new study.
+            strategy: Another strategy, as not all of them can work with a region.
+        """
+        given = {"constraint": constraint, "correlation": correlation}
+        domain = {key: value for key, value in given.items() if value is not ...}
+        if correlation_kind is not None:
+            domain["correlation_kind"] = correlation_kind
+        question = {"limit": limit, "target": target, "region": region, "output": output}
+        change = partial(revised_settings, bounds=bounds, strategy=strategy, **question, **domain)
+        self._dispatcher.revise(change)
 
     # Getting runs.
 
     def run(
         self,
-        simulator: Callable[[Any], Any],
+        simulator: Callable[..., Any],
         *,
         budget: int | None = None,
         tolerance: float | None = None,
+        acceptable: float | None = None,
+        named: bool = False,
         batched: bool = False,
         batch_size: int = 1,
         workers: int | None = None,
         executor: Executor | None = None,
         progress: bool = True,
+        detach: bool = False,
     ) -> RunResult:
         """Evaluate the pending points, then new ones, until there is a reason to stop.
 
         Args:
-            simulator: Maps a 1-D float64 NumPy array to a number. A run fails, and the study
-                goes on, if it raises or returns NaN, an infinity or None.
+            simulator: A `Program`, or a function from a 1-D float64 NumPy array to a number or
+                a mapping of outputs. A run fails, and the study goes on, if it raises or
+                returns NaN, an infinity or None.
             budget: The most runs for the whole study, initial and failed ones included.
-                With a `tolerance` it is 1000 by default.
+                With a `tolerance` or `acceptable` it is 1000 by default.
             tolerance: Stop once the estimated region error is below this.
-            batched: The simulator maps an `n x d` tensor to `n` values instead.
+            acceptable: Stop once the interval of the share lies wholly on one side of this.
+            named: Call `simulator(**point)`, with an `int` for an integer input.
+            batched: The simulator maps an `n x d` tensor to `n` values of each output instead.
             batch_size: How many points to choose before seeing any of their results.
             workers: How many calls to keep going at once, in worker processes or `executor`.
             executor: Any `concurrent.futures.Executor`. It is left open.
             progress: Show a progress bar.
+            detach: Start a `Program`'s jobs and return at once; a later `run` collects them.
         """
-        if not callable(simulator):
-            raise TypeError(f"simulator must be callable; got {simulator!r}")
-        if budget is None and tolerance is None:
-            raise ValueError("run needs a budget, a tolerance, or both")
-        if executor is not None and not isinstance(executor, Executor):
-            raise TypeError(
-                "executor must be a concurrent.futures.Executor, such as Dask's "
-                f"client.get_executor(); got a {type(executor).__name__}"
+        log = self._current.log
+        known = log.last_number
+        try:
+            return _running.run(
+                self._dispatcher,
+                simulator,
+                budget=budget,
+                tolerance=tolerance,
+                acceptable=acceptable,
+                named=named,
+                batched=batched,
+                batch_size=batch_size,
+                workers=workers,
+                executor=executor,
+                progress=progress,
+                detach=detach,
             )
-        budget = whole_number(
-            "budget", _BUDGET_WITH_TOLERANCE if budget is None else budget, 1, MAX_RUNS
-        )
-        batch_size = whole_number("batch_size", batch_size)
-        goal = Goal(tolerance)
-        if workers is None:
-            slots = 1 if executor is None else capacity(executor)
-        else:
-            slots = whole_number("workers", workers, most=_MAX_WORKERS)
-        dispatcher = self._dispatcher
-
-        with ExitStack() as stack:
-            stack.enter_context(dispatcher.log.running())
-            if executor is None:
-                executor = stack.enter_context(InlineExecutor() if slots == 1 else Workers(slots))
-            loop = Loop(dispatcher, simulator, executor, slots, budget, batched, batch_size, goal)
-            known = len(dispatcher.log.runs)
-            try:
-                return loop.run(progress=progress)
-            finally:
-                self._unclaimed |= {run.number for run in dispatcher.log.runs[known:]}
+        finally:
+            self._unclaimed |= set(range(known + 1, log.last_number + 1))
 
     def ask(self, n: int = 1) -> Tensor:
         """`n x d` points to run next, clear of each other and of the pending ones.
@@ -191,7 +248,8 @@ class Study:
         """
         n, dispatcher = whole_number("n", n), self._dispatcher
         dispatcher.log.refresh()
-        runs = [run for run in dispatcher.runs("pending") if run.number in self._unclaimed][:n]
+        idle = [run for run in dispatcher.runs("pending") if run.job is None]
+        runs = [run for run in idle if run.number in self._unclaimed][:n]
         if runs and dispatcher.log.is_running():  # they are at work in another process
             runs = []
         dispatcher.require_room(n - len(runs))
@@ -201,51 +259,56 @@ class Study:
         self._unclaimed -= {run.number for run in runs}
         return dispatcher.tensor([run.x for run in runs])
 
-    def tell(self, X: Any, y: Any, *, replace: bool = False) -> None:
-        """Record the `n` outputs at `n x d` points, asked for or not. NaN means a failed run.
+    def tell(self, X: Any, y: Any = ..., *, replace: bool = False) -> None:
+        """Record the outputs at `n x d` points, asked for or not. NaN means a failed run.
 
-        With `replace`, an output takes the place of an earlier one at its point.
+        Args:
+            X: The points, by position or by name.
+            y: `n` numbers, or `n x k` in the order of `outputs`; or by name, as a mapping, a
+                list of mappings or a DataFrame. Leave it out if `X` is a table that holds them.
+            replace: An output takes the place of an earlier one at its point.
         """
-        points, outputs = self._space.check(X), as_float64("y", y)
-        if outputs.numel() != len(points) or outputs.squeeze().dim() > 1:
-            raise ValueError(
-                f"y must hold one value for each of the {len(points)} rows of X; "
-                f"got shape {tuple(outputs.shape)}"
-            )
-        pairs = zip(points.tolist(), outputs.flatten().tolist(), strict=True)
-        self._tell([Result(tuple(x), output) for x, output in pairs], replace=replace)
+        self._tell(telling.read_results(self._current, X, y), replace=replace)
 
     def _tell(
         self, results: list[Result], *, skip_known: bool = False, replace: bool = False
     ) -> list[Run]:
         changed = self._dispatcher.tell(results, skip_known=skip_known, replace=replace)
-        if not self._dispatcher.settings.noise:
-            told = {run.x: run.y for run in changed if run.status == "done"}
-            for run in self._dispatcher.runs("done"):
-                if told.get(run.x, run.y) != run.y:
-                    point = dict(zip(self.names, run.x, strict=True))
-                    warn_of_conflict(
-                        point, "to correct a result, tell it with the replace option; "
-                    )
-                    del told[run.x]
+        telling.warn_of_conflicts(self._dispatcher, changed)
         return changed
+
+    def cancel(self, X: Any) -> None:
+        """Withdraw pending points. They leave `runs`, and cost nothing of the budget."""
+        dispatcher = self._current
+        dispatcher.cancel([tuple(x) for x in telling.read_points(dispatcher, X).tolist()])
 
     # What is known.
 
     @property
     def names(self) -> tuple[str, ...]:
         """The inputs' names, in the order of the columns."""
-        return tuple(self._space.inputs)
+        return tuple(self._settings.space.inputs)
 
     @property
-    def limit(self) -> float:
-        """The output that separates the two classes."""
-        return self._dispatcher.settings.limit
+    def outputs(self) -> tuple[str, ...]:
+        """The outputs that the region names, in order of first appearance; `y` for a limit."""
+        return self._settings.region.outputs
 
     @property
-    def target(self) -> str:
-        """Whether class 1 is `"above"` or `"below"` the limit."""
-        return self._dispatcher.settings.target
+    def region(self) -> str:
+        """Where class 1 is. For a limit, it reads like `"y >= 1.5"`."""
+        return self._settings.region.text
+
+    @property
+    def limit(self) -> float | None:
+        """The output that separates the two classes; None with a region."""
+        return self._settings.limit
+
+    @property
+    def target(self) -> str | None:
+        """Whether class 1 is `"above"` or `"below"` the limit; None with a region."""
+        settings = self._settings
+        return None if settings.limit is None else settings.target
 
     @property
     def device(self) -> torch.device:
@@ -255,22 +318,28 @@ class Study:
     @property
     def runs(self) -> tuple[Run, ...]:
         """Every run, pending and failed ones too, with the step that chose it."""
-        return self._dispatcher.log.runs
+        return self._current.log.runs
 
     @property
     def X(self) -> Tensor:
         """The `n x d` inputs of the successful runs."""
-        return self._dispatcher.tensor([run.x for run in self._dispatcher.runs("done")])
+        return self._dispatcher.tensor([run.x for run in self._current.runs("done")])
 
     @property
     def y(self) -> Tensor:
-        """Their `n` outputs."""
-        return self._dispatcher.analyst.outputs(self._dispatcher.runs("done"))
+        """Their outputs: `n` with a limit, and `n x k` in the order of `outputs` with a region."""
+        names, done = self.outputs, self._dispatcher.runs("done")
+        rows = [[run.outputs.get(name, math.nan) for name in names] for run in done]
+        y = torch.tensor(rows, dtype=torch.float64).reshape(len(done), len(names))
+        return self._shaped(y.to(self.device))
+
+    def _shaped(self, outputs: Tensor) -> Tensor:
+        return outputs if self._dispatcher.settings.limit is None else outputs[..., 0]
 
     @property
     def model(self) -> OrdinaryKriging:
         """A copy of the fitted model for BoTorch, with inputs and outputs in the user's units."""
-        return self._dispatcher.analyst.belief().for_botorch(self.X)
+        return self._current.analyst.belief().for_botorch(self.X)
 
     # Answers.
 
@@ -283,20 +352,20 @@ class Study:
         return self._answer(X, Belief.probability)
 
     def predict(self, X: Any) -> tuple[Tensor, Tensor]:
-        """The output's mean and variance, both `n`. The variance leaves out observation noise."""
-        mean, variance = self._answer(X, lambda belief, U: torch.stack(belief.outputs(U))[..., 0])
-        return mean, variance
+        """The outputs' means and variances, shaped as `y` is. Observation noise is left out."""
+        mean, variance = self._answer(X, lambda belief, U: torch.stack(belief.outputs(U)), dim=1)
+        return self._shaped(mean), self._shaped(variance)
 
-    def _answer(self, X: Any, question: Callable[[Belief, Tensor], Tensor]) -> Tensor:
-        home = X.device if torch.is_tensor(X) else self.device
-        points, belief = self._space.check(X, home), self._dispatcher.analyst.belief()
-        blocks = points.split(block_rows(math.isqrt(self._space.d), self.device))
-        units = (self._space.to_unit(block.to(self.device)) for block in blocks)
-        return torch.cat([question(belief, U).to(home) for U in units], dim=-1)
+    def _answer(self, X: Any, question: Callable[[Belief, Tensor], Tensor], dim: int = 0) -> Tensor:
+        home, space = X.device if torch.is_tensor(X) else self.device, self._settings.space
+        points, belief = space.check(X, home), self._dispatcher.analyst.belief()
+        blocks = points.split(block_rows(math.isqrt(space.d), self.device))
+        units = (space.to_unit(block.to(self.device)) for block in blocks)
+        return torch.cat([question(belief, U).to(home) for U in units], dim=dim)
 
     def estimate(self) -> Estimate:
         """The share of the domain in class 1 (under distributions, its probability)."""
-        return self._dispatcher.analyst.estimate()
+        return self._current.analyst.estimate()
 
     def plot(
         self,
@@ -320,17 +389,11 @@ class Study:
         """
         from torchmivor._views import plots  # Matplotlib is slow to import
 
-        return plots.plot(self._dispatcher, kind, cells=cells, inputs=inputs, at=at, ax=ax)
+        return plots.plot(self._current, kind, cells=cells, inputs=inputs, at=at, ax=ax)
 
     def __repr__(self) -> str:
-        statuses = ("done", "failed", "pending")
+        settings, statuses = self._settings, ("done", "failed", "pending")
         counts = ", ".join(f"{len(self._dispatcher.runs(status))} {status}" for status in statuses)
-        return f"<Study of {', '.join(self.names)}, {self.target} {self.limit:g}: {counts}>"
-
-
-def _require_same(log: storage.StoredRunLog, given: dict[str, Any]) -> None:
-    if found := differences(log.settings, given):
-        raise storage.StorageError(
-            f"{log.path} holds a study with other settings: {'; '.join(found)}. "
-            "Restore them, or choose another path"
-        )
+        limit = settings.limit
+        question = settings.region.text if limit is None else f"{settings.target} {limit:g}"
+        return f"<Study of {', '.join(settings.space.inputs)}, {question}: {counts}>"

@@ -1,0 +1,157 @@
+"""Changing a study's question: the new settings, and what becomes of each run under them."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import torch
+
+from torchmivor import strategies
+from torchmivor._domain.space import Bounds, Space
+from torchmivor._engine.settings import LIMIT_OUTPUT, Settings, checked_region, differences
+from torchmivor._record.log import Run
+from torchmivor._record.results import judged_again, output_names
+from torchmivor._support.checks import unknown
+from torchmivor.strategies import Strategy
+
+OUTDATED_NOTES = ("model", "strategy", "challenge", "stop")
+"""What was learnt or earned under one question does not carry over to the next."""
+
+
+def revised_settings(
+    old: Settings,
+    *,
+    bounds: Bounds | None,
+    limit: float | None,
+    target: str | None,
+    region: str | None,
+    output: str | None,
+    strategy: str | Strategy | None,
+    **domain: Any,
+) -> tuple[Settings, dict[str, str]]:
+    """`old` with what is not None changed, and the stored outputs that get another name.
+
+    `domain` holds those keywords of `Space` that change.
+    """
+    space = old.space
+    if bounds is not None or domain:
+        kept = {key: getattr(space, key, None) for key in ("correlation", "constraint")}
+        kept["correlation_kind"] = getattr(space, "correlation_kind", "pearson")
+        space = Space(_merged(space, {} if bounds is None else bounds), **kept | domain)
+    if limit is None and region is None:
+        limit, region = old.limit, old.region.text if old.limit is None else None
+    if target is None:
+        target = "above" if limit is None else old.target
+    if output is not None and not (isinstance(output, str) and output.strip()):
+        raise ValueError(f"output must be the name of an output; got {output!r}")
+
+    renamed = {}
+    if limit is not None and output is None:
+        if len(old.region.outputs) != 1 and region is None:
+            raise ValueError(
+                "say with output= which output the limit applies to; the region has "
+                f"{', '.join(old.region.outputs) or 'none'}"
+            )
+        output = next(iter(old.region.outputs), None)
+    elif limit is None and output is not None:
+        if old.limit is None:
+            raise ValueError("output names the output of a limit, and this study has no limit")
+        renamed = {old.region.outputs[0]: output}
+
+    rule = old.strategy if strategy is None else strategies._resolve(strategy)
+    question = checked_region(space, limit, target, region, rule, output or LIMIT_OUTPUT)
+    new = dataclasses.replace(
+        old,
+        space=space,
+        region=question,
+        limit=None if limit is None else float(limit),
+        target=target,
+        strategy=rule,
+        kernel=kernel_after(old, rule),
+    )
+    return new, renamed
+
+
+def _merged(space: Space, bounds: Bounds) -> Bounds:
+    """All inputs, given some. If all are given, so is their order."""
+    if torch.is_tensor(bounds) and bounds.shape == (2, space.n_columns):
+        return dict(zip(space.inputs, map(tuple, bounds.T.tolist()), strict=True))
+    if not isinstance(bounds, Mapping):
+        if torch.is_tensor(bounds):
+            raise ValueError(f"bounds must be 2 x {space.n_columns}; got {tuple(bounds.shape)}")
+        return bounds  # for Space to refuse
+    for name in bounds:
+        if name not in space.inputs:
+            raise ValueError(f"{unknown('input', name, space.inputs)}. {_SAME_INPUTS}")
+    return bounds if len(bounds) == len(space.inputs) else {**space.inputs, **bounds}
+
+
+_SAME_INPUTS = (
+    "A revision cannot add or remove an input, as the runs so far have no other ones; "
+    "to hold an input still, make it a constant"
+)
+
+
+def kernel_after(old: Settings, strategy: Strategy | None) -> str:
+    """A kernel that came with the old strategy leaves with it."""
+    if strategy is None or old.strategy is None or old.kernel != old.strategy.kernel:
+        return old.kernel
+    return strategy.kernel
+
+
+def changes(old: Settings, new: Settings) -> list[str]:
+    """One phrase for each setting that differs."""
+    if other := sorted(old.space.inputs.keys() ^ new.space.inputs.keys()):
+        raise ValueError(f"{', '.join(map(repr, other))}: {_SAME_INPUTS}")
+    try:
+        before, after = old.describe(), new.describe()
+    except ValueError:  # a study in memory may have inputs that no file could describe
+        return ["the settings changed"]
+    return [f"{key} was {a} and is {b}" for key, a, b in differences(before, after)]
+
+
+def revised_runs(
+    runs: Sequence[Run], old: Settings, new: Settings, renamed: Mapping[str, str]
+) -> list[Run]:
+    """Every run, as the new question sees it."""
+    runs = [_moved(_renamed(run, renamed), old.space, new.space) for run in runs]
+    stored = output_names(runs)
+    # An output that was needed all along is no reason to refuse.
+    if stored and (missing := new.region.missing([*stored, *old.region.outputs], new.space.inputs)):
+        hint = ""
+        if old.limit is not None and LIMIT_OUTPUT in stored:
+            hint = f". Call the limit's output {LIMIT_OUTPUT}, or give it a name with output="
+        raise ValueError(f"no run has stored {missing}; the runs hold {', '.join(stored)}{hint}")
+    return [
+        dataclasses.replace(run, status="cancelled")
+        if _is_needless(run, new.space)
+        else judged_again(run, new.region.outputs)
+        for run in runs
+    ]
+
+
+def _renamed(run: Run, renamed: Mapping[str, str]) -> Run:
+    """A name that the user chose stays beside the new one, as later runs may give it again."""
+    copies = {new: run.outputs[old] for old, new in renamed.items() if old in run.outputs}
+    kept = {
+        name: y for name, y in run.outputs.items() if name != LIMIT_OUTPUT or name not in renamed
+    }
+    return dataclasses.replace(run, outputs=kept | copies) if copies else run
+
+
+def _moved(run: Run, old: Space, new: Space) -> Run:
+    """The run in the new order of the columns, and of the names of each choice."""
+
+    def moved(x: tuple[float, ...]) -> tuple[float, ...]:
+        values = old.named(x)
+        return tuple(new.parse_cell(name, values[name]) for name in new.inputs)
+
+    return run if new is old else dataclasses.replace(run, x=moved(run.x), asked=moved(run.asked))
+
+
+def _is_needless(run: Run, space: Space) -> bool:
+    """Whether a run is outside the domain and has not begun. A job at work is left to end."""
+    if run.status != "pending" or run.job is not None:
+        return False
+    X = torch.tensor([run.x], dtype=torch.float64)
+    return space.first_outside(X) is not None or not space.allowed(space.to_unit(X)).item()

@@ -1,0 +1,60 @@
+"""What the rows of a study's file hold, in each format. docs/storage.md describes them."""
+
+import json
+import math
+import re
+from typing import Any
+
+from torchmivor._record.log import Run
+
+FORMAT_VERSION = 2
+
+# JSON has no NaN or infinity, so each is written as {"$float": "inf"}.
+_NOT_FINITE = "$float"
+# Format 1 kept an infinite output only in the words of the reason, such as "np.float64(-inf)".
+_INFINITE_REASON = re.compile(
+    r"the (?:output was|result was|simulator returned) (?:[\w.]+\(|\[)*(-?inf)\b"
+)
+
+
+def to_json(value: Any) -> str:
+    return json.dumps(_tagged(value), allow_nan=False)
+
+
+def _tagged(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _tagged(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_tagged(item) for item in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return {_NOT_FINITE: str(float(value))}
+    return value
+
+
+def from_json(text: str) -> Any:
+    return json.loads(text, object_hook=_untagged)
+
+
+def _untagged(value: dict[str, Any]) -> Any:
+    tagged = len(value) == 1 and value.get(_NOT_FINITE) in ("nan", "inf", "-inf")
+    return float(value[_NOT_FINITE]) if tagged else value
+
+
+def read_run(row: dict[str, Any], version: int) -> Run:
+    if version == 1:
+        row = row | {"outputs": _outputs_of_format_1(row)}
+    return Run(**row | {"x": tuple(row["x"]), "asked": tuple(row["asked"])})
+
+
+def _outputs_of_format_1(row: dict[str, Any]) -> dict[str, float]:
+    if row["status"] != "failed":
+        return {"y": row["y"]} if row["status"] == "done" else {}
+    infinite = _INFINITE_REASON.match(row["reason"] or "")
+    return {"y": float(infinite[1]) if infinite else math.nan}
+
+
+def read_settings(row: dict[str, Any], version: int) -> dict[str, Any]:
+    if version > 1:
+        return row
+    unasked = dict.fromkeys(("region", "constraint", "correlation"))
+    return row | unasked | {"correlation_kind": "pearson", "output": "y", "revised_at": 0}
