@@ -1,0 +1,106 @@
+"""A table's rows as a study's points."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchmivor._cli.tables.cells import Cell, decimal_mark, number, why_no_number
+from torchmivor._cli.tables.files import defused, read_table
+from torchmivor._cli.tables.table import MAX_ROWS, Reading, Row, Table, Wanted
+from torchmivor._domain.space import Space
+
+_MARK_NAMES = {"point": ".", "comma": ","}
+
+Outside = Callable[[Tensor], tuple[int, str] | None]
+"""Gives the first row of points that must be refused, and why."""
+
+
+@dataclass(frozen=True)
+class Points:
+    """A table's points, and its other columns as they came."""
+
+    X: Tensor
+    header: list[str]
+    rows: list[list[Cell]]
+
+
+def read_points(
+    source: str, space: Space, reading: Reading, *, outside: Outside | None = None
+) -> Points:
+    table = read_table(source, wanted_for(space), reading)
+    X = points_in(table, space, table_mark(table, reading) or ".", outside)
+    inputs = set(table.columns.values())
+    others = [i for i, title in enumerate(table.titles) if title and i not in inputs]
+    rows = [[cells[i] for i in others] for _, cells in table.rows]
+    return Points(X, [table.titles[i] for i in others], rows)
+
+
+def wanted_for(space: Space, outputs: Sequence[str] = (), max_rows: int = MAX_ROWS) -> Wanted:
+    constants = {name for name, entry in space.inputs.items() if entry.constant}
+    words = {name: entry.names for name, entry in space.inputs.items() if entry.names}
+    return Wanted(list(space.inputs), outputs, constants, words, max_rows)
+
+
+def column_cells(rows: Sequence[Row], columns: Sequence[int]) -> Iterator[tuple[int, Cell]]:
+    return ((line, cells[i]) for line, cells in rows for i in columns)
+
+
+def table_mark(table: Table, reading: Reading) -> str | None:
+    """The decimal mark; None if the wanted columns read the same with either."""
+    if reading.decimal:
+        return _MARK_NAMES[reading.decimal]
+    numeric = [
+        table.columns.get(name) for name in table.wanted.names if name not in table.wanted.words
+    ]
+    mark, doubtful = decimal_mark(
+        column_cells(table.rows, [i for i in numeric if i is not None]),
+        semicolons=table.header.split.delimiter == ";",
+    )
+    if doubtful:
+        raise ValueError(
+            f"{table.place(doubtful[0])}: the mark in {doubtful[1]!r} may separate "
+            "decimals or thousands; pass --decimal point or --decimal comma"
+        )
+    return mark
+
+
+def points_in(table: Table, space: Space, mark: str, outside: Outside | None) -> Tensor:
+    """The rows' points, in the study's order of columns, checked against the bounds."""
+    values = np.empty((len(table.rows), space.n_columns))
+    for j, (name, entry) in enumerate(space.inputs.items()):
+        default = entry.low if entry.constant else None
+        if name in table.columns:
+            values[:, j] = np.fromiter(_column(table, space, name, mark, default), np.float64)
+        else:
+            values[:, j] = default
+    X = torch.from_numpy(values)
+    if (problem := (outside or space.first_outside)(X)) is not None:
+        raise ValueError(f"{table.place(table.rows[problem[0]][0])}: {problem[1]}")
+    return space.check(X, inside=False)  # a choice of 1/3 comes back from its 15 digits
+
+
+def _column(
+    table: Table, space: Space, name: str, mark: str, default: float | None
+) -> Iterator[float]:
+    words = {defused(word): word for word in table.wanted.words.get(name, ())}
+    seen: dict[str, float] = {}
+    for line, cell in column_cells(table.rows, [table.columns[name]]):
+        if cell == "":
+            if default is None:
+                raise ValueError(f"{table.place(line)}: {name} is empty")
+            yield default
+        elif words:
+            if (text := str(cell)) not in seen:
+                try:
+                    seen[text] = space.parse_cell(name, words.get(text, text))
+                except ValueError as error:
+                    hint = "" if text.isascii() else "; if it is misread, pass --encoding"
+                    raise ValueError(f"{table.place(line)}: {str(error)[:500]}{hint}") from None
+            yield seen[text]
+        elif (value := number(cell, mark)) is None:
+            raise ValueError(f"{table.place(line)}: {name} {why_no_number(cell, mark)}")
+        else:
+            yield value

@@ -1,0 +1,148 @@
+"""A table's rows as results: the outputs that the study needs, and all others that came."""
+
+import math
+import re
+import warnings
+from collections import Counter
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import dataclass
+
+from torchmivor._cli.tables.cells import FAILED, decimal_mark, number, why_no_number
+from torchmivor._cli.tables.files import read_table
+from torchmivor._cli.tables.points import Outside, column_cells, points_in, table_mark, wanted_for
+from torchmivor._cli.tables.table import Reading, Row, Table
+from torchmivor._cli.tables.titles import fold, locate, split_unit
+from torchmivor._domain.space import Space
+from torchmivor._engine.settings import MAX_RUNS
+from torchmivor._record.matching import Result
+
+RUN_COLUMNS = ("run", "run_status", "chosen_by", "failure_reason", "model_version", "job_id")
+MAX_FURTHER = 1_000
+_MAX_ROWS = 10 * MAX_RUNS  # a plan may list many rows that have no result yet
+# Columns that number the rows: Dakota's, pandas', and people's.
+_COUNTERS = re.compile(r"%? ?(eval id|interface)|unnamed: \d+|index|id|n[or]\.?|row|")
+_PREDICTIONS = re.compile(r"in class 1|probability|predicted .*|deviation( .*)?")
+
+
+@dataclass(frozen=True)
+class Told:
+    """A table's results, how many rows have none yet, and the further outputs that were kept."""
+
+    results: list[Result]
+    n_waiting: int
+    further: list[str]
+
+
+def read_results(
+    source: str,
+    space: Space,
+    outputs: Mapping[str, str],
+    reading: Reading,
+    known: Collection[str] = (),
+    *,
+    outside: Outside | None = None,
+) -> Told:
+    """`outputs` maps each needed output to its column; `known` are further ones to expect."""
+    table = read_table(source, wanted_for(space, list(outputs.values()), _MAX_ROWS), reading)
+    mark = table_mark(table, reading)
+    X = points_in(table, space, mark or ".", outside)
+    needed = {name: table.columns[title] for name, title in outputs.items()}
+    # A region of `failed` alone needs no output: there, any number makes a row a result.
+    rows = [
+        row for row in table.rows if not needed or any(row[1][i] != "" for i in needed.values())
+    ]
+    if len(rows) > MAX_RUNS:
+        raise ValueError(
+            f"{table.source} has {len(rows):,} results; a study holds at most {MAX_RUNS:,} runs"
+        )
+    given = {name: dict(_needed(table, rows, outputs[name], mark or ".")) for name in outputs}
+    further = dict(_further(table, rows, mark, {*outputs, *space.inputs}, known))
+    notes = locate(table.titles, ["failure_reason", "model_version"])
+    results = []
+    for x, (line, cells) in zip(X.tolist(), table.rows, strict=True):
+        values = {name: ys[line] for name, ys in (given | further).items() if line in ys}
+        if values:
+            note = {title: str(cells[at[0]]) or None for title, at in notes.items()}
+            reason = note.get("failure_reason") or _reason(table, outputs, values)
+            results.append(Result(tuple(x), values, reason, note.get("model_version")))
+    return Told(results, len(table.rows) - len(results), list(further))
+
+
+def _needed(table: Table, rows: list[Row], title: str, mark: str) -> Iterator[tuple[int, float]]:
+    for line, cell in column_cells(rows, [table.columns[title]]):
+        if (value := number(cell, mark)) is not None:
+            yield line, value
+        elif cell != "":
+            # #DIV/0! is as likely a result that is yet to come, and must not mark a failing region.
+            why = why_no_number(cell, mark)
+            hint = "" if ";" in why else f"; write {FAILED!r} for a failed run, or leave it empty"
+            raise ValueError(f"{table.place(line)}: {title} {why}{hint}")
+
+
+def _reason(table: Table, outputs: Mapping[str, str], values: Mapping[str, float]) -> str | None:
+    """Why the run failed, where the outputs themselves do not say."""
+    if outputs and all(math.isnan(values.get(name, math.nan)) for name in outputs):
+        return f"marked as failed in {table.source}"
+    if empty := [title for name, title in outputs.items() if name not in values]:
+        return f"{', '.join(empty)} left empty in {table.source}"
+    return None
+
+
+def _further(
+    table: Table, rows: list[Row], mark: str | None, taken: set[str], known: Collection[str]
+) -> Iterator[tuple[str, dict[int, float]]]:
+    """The other columns of numbers, each by line. None of them is a reason to refuse the file."""
+    columns = _further_columns(table, taken, known)
+    semicolons, kept = table.header.split.delimiter == ";", 0
+    for name, i in columns.items():
+        cells = [(line, cell) for line, cell in column_cells(rows, [i]) if cell != ""]
+        own, doubtful = (mark, None) if mark else decimal_mark(cells, semicolons=semicolons)
+        read = {line: number(cell, own or ".") for line, cell in cells}
+        values = {line: value for line, value in read.items() if value is not None}
+        numbers = sum(not math.isnan(value) for value in values.values())
+        # A column of notes may hold a number, or the word "failed", here and there.
+        if not values or (name not in known and numbers <= len(cells) - len(values)):
+            continue
+        if doubtful:
+            _warn(
+                f"{table.place(doubtful[0])}: {name} is not kept, as the mark in "
+                f"{doubtful[1]!r} may separate decimals or thousands; pass --decimal"
+            )
+            continue
+        if (kept := kept + 1) > MAX_FURTHER:
+            _warn(f"{table.source}: only the first {MAX_FURTHER:,} further outputs are kept")
+            return
+        if bad := [(line, cell) for line, cell in cells if line not in values]:
+            line, cell = bad[0]
+            _warn(
+                f"{table.place(line)}: {name} {why_no_number(cell, own or '.')}; "
+                f"{len(bad)} of its {len(cells)} cells left out"
+            )
+        yield name, values
+
+
+def _further_columns(table: Table, taken: set[str], known: Collection[str]) -> dict[str, int]:
+    """The columns that may be outputs, by the name that a region would use: without the unit."""
+    used = set(table.columns.values())
+    titles = ["" if i in used else title for i, title in enumerate(table.titles)]
+    expected = locate(titles, (name for name in known if name not in taken))
+    columns = {at[0]: name for name, at in expected.items() if len(at) == 1}
+    folded = [fold(title) for title in titles]
+    ours = set(map(fold, RUN_COLUMNS))
+    labelled = "in class 1" in folded  # the file is one that `classify` wrote
+    others = {
+        i: " ".join(title.split())
+        for i, (title, key) in enumerate(zip(titles, folded, strict=True))
+        if i not in columns and key not in ours and not _COUNTERS.fullmatch(key)
+        if not (labelled and _PREDICTIONS.fullmatch(key))
+    }
+    stems = {i: split_unit(titles[i])[0] for i in others}
+    uses = Counter(map(fold, [*taken, *table.columns, *columns.values(), *stems.values()]))
+    for i, title in others.items():
+        columns[i] = " ".join(stems[i].split()) if uses[fold(stems[i])] == 1 else title
+    uses = Counter([*taken, *table.columns, *columns.values()])
+    return {name: i for i, name in sorted(columns.items()) if uses[name] == 1}
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, stacklevel=2)
