@@ -3,6 +3,7 @@ import pytest
 import torch
 from scipy.spatial import ConvexHull, Voronoi
 from scipy.spatial.distance import cdist
+from stand_in import StandIn
 from support import rand
 
 from torchmivor._support import compiler, random
@@ -58,6 +59,64 @@ def test_the_updated_pool_against_brute_force(d, products, monkeypatch):
     for added in range(0, len(samples), 7):
         pool.add(samples[added : added + 7])
         assert_nearest(pool.distance, pool.owner, candidates, samples[: added + 7])
+
+
+@pytest.mark.parametrize("d", [2, 20])
+@pytest.mark.parametrize("together", [1, 7])
+def test_the_pool_on_a_device_against_brute_force(d, together):
+    candidates, samples = near_ties(d, seed=d)
+    with StandIn():
+        pool = CandidatePool(candidates.cuda())
+        for batch in samples.split(together):
+            pool.add(batch)
+        found = nearest_sample(pool.points, pool.samples)
+    assert_nearest(pool.distance, pool.owner, candidates, samples)
+    assert_nearest(*found, candidates, samples)
+
+
+@pytest.mark.usefixtures("_kernel")
+def test_ties_on_a_grid_fall_alike_however_the_samples_come(monkeypatch):
+    """A resumed study adds its runs all at once, and must go on as if it had not stopped."""
+    monkeypatch.setattr(_pool, "_CPU_SECTION", 700)
+    ticks = (torch.arange(6, dtype=torch.float64) + 0.5) / 6
+    grid = torch.cartesian_prod(*[ticks] * 2)
+    candidates = torch.cartesian_prod(*[(torch.arange(42) + 0.5) / 42] * 2)
+    samples = grid[rand(36).argsort()[:25]]
+    singly, together = CandidatePool(candidates), CandidatePool(candidates)
+    for sample in samples.split(1):
+        singly.add(sample)
+    together.add(samples[:3])
+    together.add(samples[3:])
+    assert torch.equal(singly.owner, together.owner)
+    assert torch.equal(singly.distance, together.distance)
+
+
+def test_an_interrupted_update_leaves_no_trace(monkeypatch):
+    monkeypatch.setattr(_pool, "_CPU_SECTION", 1000)
+    candidates, samples = near_ties(2, seed=0)
+    pool = CandidatePool(candidates)
+    pool.add(samples[:5])
+    screen = pool._screen
+
+    def interrupt(section, *rest):
+        if section.start:
+            raise KeyboardInterrupt
+        return screen(section, *rest)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(pool, "_screen", interrupt)
+        with pytest.raises(KeyboardInterrupt):
+            pool.add(rand(1, 2, seed=5))
+    pool.add(samples[5:7])
+    assert_nearest(pool.distance, pool.owner, candidates, samples[:7])
+
+
+@pytest.mark.usefixtures("_kernel")
+@pytest.mark.parametrize("m", [1, 2, 9])
+def test_few_samples_and_distant_candidates(m):
+    samples = rand(m, 2)
+    candidates = (rand(37, 2, seed=1) - 0.5).float() * torch.logspace(-3, 30, 37)[:, None]
+    assert_nearest(*nearest_sample(candidates, samples), candidates, samples)
 
 
 @pytest.mark.usefixtures("_kernel")

@@ -6,11 +6,12 @@
 import torch
 from torch import Tensor
 
-# Names imported `as` themselves are for the rest of the package; only `__all__` is public.
+from torchmivor.geometry._distances import clear_of_projections
 from torchmivor.geometry._distances import exact_distances as exact_distances
 from torchmivor.geometry._distances import nearest as nearest
-from torchmivor.geometry._pool import CandidatePool, apply_mipt_threshold
+from torchmivor.geometry._pool import CandidatePool
 
+# Names imported `as` themselves are for the rest of the package; only these are public.
 __all__ = ["CandidatePool", "mipt_scores", "nearest_sample", "voronoi_volumes"]
 
 
@@ -29,7 +30,8 @@ def nearest_sample(candidates: Tensor, samples: Tensor) -> tuple[Tensor, Tensor]
                 f"{name} must be n x d, with n >= 1 and the same d for candidates and samples; "
                 f"got shape {tuple(points.shape)}"
             )
-        if not (points.amin().isfinite() & points.amax().isfinite()):
+        # A finite sum settles it in one quick pass; an infinite one may only have overflowed.
+        if not points.sum().isfinite() and not points.isfinite().all():
             raise ValueError(f"{name} must be finite")
     return nearest(candidates, samples)
 
@@ -57,4 +59,5 @@ def mipt_scores(candidates: Tensor, samples: Tensor) -> Tensor:
         [0.0, 0.75]
     """
     distance, _ = nearest_sample(candidates, samples)
-    return apply_mipt_threshold(distance, candidates, samples)
+    allowed = clear_of_projections(candidates, samples)
+    return distance * (allowed | ~allowed.any())

@@ -9,16 +9,34 @@ import torch
 from torch import Tensor
 
 from torchmivor._support import compiler
-from torchmivor._support.devices import block_rows
+from torchmivor._support.devices import block_rows, each_block, map_blocks, upload
 
 # Below this many pairs, a CPU kernel's start-up costs more than it saves.
 _CPU_KERNELS_FROM_PAIRS = 2**24
-_PRODUCT_BLOCK = 2**21
+_PRODUCT_BLOCKS = 8  # a matrix product pays for a table this many times the usual block
+
+
+def lengths(differences: Tensor) -> Tensor:
+    """The one formula that settles near-ties, so that every route breaks them alike."""
+    return torch.linalg.vector_norm(differences, dim=-1)
 
 
 def exact_distances(A: Tensor, B: Tensor) -> Tensor:
     """`p x q` distances from plain differences: no cancellation, and no TF32."""
-    return torch.cdist(A, B, compute_mode="donot_use_mm_for_euclid_dist")
+    if A.device.type == "cpu":
+        return torch.cdist(A, B, compute_mode="donot_use_mm_for_euclid_dist")
+    # On CUDA that mode would launch a block of threads for every pair.
+    return map_blocks(lambda rows: lengths(rows[:, None] - B), A, width=B.numel())
+
+
+def product_distances(A: Tensor, B: Tensor) -> Tensor:
+    """`p x q` distances from one matrix product in float64, which TF32 does not touch."""
+    return torch.cdist(A.double(), B, compute_mode="use_mm_for_euclid_dist")
+
+
+def product_rounding(d: int) -> float:
+    """The most that the square of such a distance is off, over the points' squared norms."""
+    return 8 * (d + 2) * torch.finfo(torch.float64).eps
 
 
 def has_cpu_products(device: torch.device) -> bool:
@@ -30,34 +48,24 @@ def has_cpu_products(device: torch.device) -> bool:
     return torch.get_float32_matmul_precision() == "highest"  # before torch 2.9
 
 
-def _paired_distances(points: Tensor, samples: Tensor, index: Tensor) -> Tensor:
-    return torch.linalg.vector_norm(points.double() - samples[index], dim=1)
-
-
-def _empty_results(candidates: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    distance = candidates.new_empty(len(candidates))
-    index, unsure = (torch.empty_like(distance, dtype=kind) for kind in (torch.long, torch.bool))
-    return distance, index, unsure
-
-
 def _screen_with_cdist(candidates: Tensor, samples: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The portable kernel. It works in float64, where the TF32 setting has no effect."""
-    centre = samples.mean(0)
-    centred = samples - centre
-    reach = centred.square().sum(1).max()
-    rounding = 8 * (samples.shape[1] + 2) * torch.finfo(torch.float64).eps
-    distance, index, unsure = _empty_results(candidates)
-    rows = block_rows(max(samples.shape), candidates.device)
-    for start in range(0, len(candidates), rows):
-        part = slice(start, start + rows)
-        block = candidates[part].double() - centre
-        table = torch.cdist(block, centred, compute_mode="use_mm_for_euclid_dist")
+    """The portable kernel. What concerns the samples alone is done wherever they are."""
+    middle = samples.mean(0)
+    centre, centred, sites, reach = (
+        upload(part, candidates.device)
+        for part in (middle, samples - middle, samples, (samples - middle).square().sum(1).max())
+    )
+    rounding = product_rounding(samples.shape[1])
+
+    def screen(points: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        block = points.double() - centre
+        table = product_distances(block, centred)
         best, winner = table.min(1)
         second = table.scatter_(1, winner[:, None], torch.inf).amin(1)
-        index[part] = winner
-        distance[part] = _paired_distances(candidates[part], samples, winner)
-        unsure[part] = second**2 - best**2 <= rounding * (reach + block.square().sum(1))
-    return distance, index, unsure
+        unsure = second**2 - best**2 <= rounding * (reach + block.square().sum(1))
+        return lengths(points.double() - sites[winner]).to(points.dtype), winner, unsure
+
+    return map_blocks(screen, candidates, width=max(samples.shape))
 
 
 def _screen_with_products(candidates: Tensor, samples: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -70,48 +78,55 @@ def _screen_with_products(candidates: Tensor, samples: Tensor) -> tuple[Tensor, 
     ranks = torch.arange(m, dtype=weights.dtype, device=weights.device)
     tally = torch.stack([torch.ones_like(ranks), ranks])
     rounding = 4 * (d + 4) * torch.finfo(weights.dtype).eps
-    distance, index, unsure = _empty_results(candidates)
-    rows = max(1, _PRODUCT_BLOCK // max(m, d))
-    for start in range(0, len(candidates), rows):
-        part = slice(start, start + rows)
-        block = weights.new_ones(len(distance[part]), d + 1)
-        block[:, :d] = (candidates[part] - centre).mul_(unit)
+
+    def screen(points: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        block = weights.new_ones(len(points), d + 1)
+        block[:, :d] = (points - centre).mul_(unit)
         with torch.autocast("cpu", enabled=False):
             table = weights @ block.T
-            margin = rounding * (1 + torch.linalg.vector_norm(block, dim=1))
-            contenders, winner = tally @ table.le_(table.amin(0) + margin)
-        index[part], unsure[part] = winner.clamp_max(m - 1), contenders != 1
-        distance[part] = _paired_distances(candidates[part], samples, index[part])
-    return distance, index, unsure
+            margin = rounding * (1 + lengths(block))
+            contenders, rank = tally @ table.le_(table.amin(0) + margin)
+        winner = rank.nan_to_num_(0).clamp_max_(m - 1).long()
+        return lengths(points.double() - samples[winner]).to(points.dtype), winner, contenders != 1
+
+    return map_blocks(screen, candidates, width=max(m // _PRODUCT_BLOCKS, d))
 
 
 @torch.no_grad()
 def nearest(candidates: Tensor, samples: Tensor) -> tuple[Tensor, Tensor]:
-    """Distance to, and index of, each candidate's nearest sample. Ties go to the first."""
-    samples = samples.to(candidates.device, torch.float64)
-    screen = _screen_with_cdist
+    """Distance to, and index of, each candidate's nearest sample. Ties go to the first.
+
+    It waits for a device once. Samples that are on the host spare it a few tiny operations.
+    """
+    device, screen = candidates.device, _screen_with_cdist
+    samples = samples.to(device if device.type == "cpu" else samples.device, torch.float64)
     large = len(candidates) * len(samples) >= _CPU_KERNELS_FROM_PAIRS
-    if large and compiler.AVAILABLE and candidates.device.type == "cpu":
+    if large and compiler.AVAILABLE and device.type == "cpu":
         from torchmivor.geometry._compiled import screen_compiled as screen
-    elif large and has_cpu_products(candidates.device) and len(samples) <= 2**24:  # exact ranks
+    elif large and has_cpu_products(device) and len(samples) <= 2**24:  # exact ranks
         screen = _screen_with_products
     distance, index, unsure = screen(candidates, samples)
-    for rows in unsure.nonzero()[:, 0].split(block_rows(max(samples.shape), candidates.device)):
-        best, winner = exact_distances(candidates[rows].double(), samples).min(1)
-        distance[rows], index[rows] = best.to(distance.dtype), winner
+    if len(rows := unsure.nonzero()[:, 0]):
+        sites = upload(samples, device)
+
+        def settle(part: slice) -> None:
+            best, winner = lengths(candidates[rows[part], None].double() - sites).min(1)
+            distance[rows[part]], index[rows[part]] = best.to(distance.dtype), winner
+
+        each_block(settle, len(rows), block_rows(sites.numel(), device), device)
     return distance, index
 
 
 @torch.no_grad()
-def projected_gaps(candidates: Tensor, samples: Tensor) -> Tensor:
-    """The smallest difference, in any one coordinate, between each candidate and any sample."""
-    ordered = samples.to(candidates.device, torch.float64).T.sort(1).values.contiguous()
-    gaps = candidates.new_empty(len(candidates), dtype=torch.float64)
-    rows = block_rows(candidates.shape[1], candidates.device)
-    for start in range(0, len(candidates), rows):
-        axes = candidates[start : start + rows].T.double().contiguous()
+def clear_of_projections(candidates: Tensor, samples: Tensor) -> Tensor:
+    """Whether each of N candidates is at least 1/N from every sample along every axis."""
+    ordered = upload(samples.double().T.sort(1).values.contiguous(), candidates.device)
+
+    def clear(points: Tensor) -> Tensor:
+        axes = points.T.double().contiguous()
         after = torch.searchsorted(ordered, axes).clamp_max_(len(samples) - 1)
         before = (after - 1).clamp_min_(0)
         left, right = axes - ordered.gather(1, before), axes - ordered.gather(1, after)
-        gaps[start : start + rows] = torch.minimum(left.abs(), right.abs()).amin(0)
-    return gaps
+        return torch.minimum(left.abs(), right.abs()).amin(0) >= 1 / len(candidates)
+
+    return map_blocks(clear, candidates, width=candidates.shape[1])
