@@ -1,11 +1,12 @@
-"""Placement is checked on torch's lazy device, which mixes with the CPU as badly as CUDA does."""
+"""With no GPU, placement is checked on torch's lazy device, and waits on a stand-in for CUDA."""
 
-from collections import Counter
+from functools import partial
 
 import pytest
 import torch
 import torch._lazy.ts_backend
 from scipy import stats
+from stand_in import CUDA, StandIn
 from support import SQUARE, STRATEGIES, ran, rand, run, square_study
 from torch.overrides import TorchFunctionMode
 from torch.testing import assert_close
@@ -13,7 +14,8 @@ from torch.utils._pytree import tree_leaves, tree_map, tree_map_only
 
 from torchmivor import OrdinaryKriging, Study
 from torchmivor._support import devices
-from torchmivor.geometry import CandidatePool, _distances, mipt_scores, nearest_sample
+from torchmivor.geometry import CandidatePool, mipt_scores, nearest_sample
+from torchmivor.kriging import _fit, _model
 
 # The lazy device gets views wrong when one call returns several, so those are made one by one.
 SLICED = {
@@ -49,27 +51,6 @@ class OneDevice(TorchFunctionMode):
         return op(*args, **(kwargs or {}))
 
 
-class CountSynchronisations(TorchFunctionMode):
-    """Counts the calls at which a CUDA stream would have to wait for the device."""
-
-    WAITS = frozenset({
-        "__bool__", "__float__", "__int__", "__index__", "item", "tolist", "numpy", "cpu",
-        "nonzero", "bincount", "equal", "unique", "masked_select", "quantile",
-    })  # fmt: skip
-
-    def __init__(self):
-        super().__init__()
-        self.counts = Counter()
-
-    def __torch_function__(self, op, types, args=(), kwargs=None):
-        masked = op.__name__ in ("__getitem__", "__setitem__") and any(
-            torch.is_tensor(index) and (index.dtype == torch.bool or not index.ndim)
-            for index in tree_leaves(args[1])
-        )
-        self.counts[op.__name__] += masked or op.__name__ in self.WAITS
-        return op(*args, **(kwargs or {}))
-
-
 @pytest.fixture(scope="session")
 def lazy():
     torch._lazy.ts_backend.init()
@@ -102,19 +83,127 @@ def test_no_tensor_is_made_on_the_default_device(strategy):
         assert study.estimate().value == pytest.approx(0.125, abs=0.02)
 
 
+@pytest.mark.parametrize(
+    ("work", "waits", "tiny"),
+    [
+        (lambda big: (big + 1).sin(), 0, 0),
+        (lambda big: big[:5] + 1, 0, 1),
+        (lambda big: float(big.sum()), 1, 1),
+        (lambda big: big[big > 0], 1, 0),
+        (lambda big: big.cpu().numpy(), 1, 0),
+        (lambda big: big.new_tensor([1.0]), 1, 1),
+        (lambda big: rand(3).to(big), 1, 1),
+        (lambda big: devices.upload(rand(3), big.device), 0, 1),
+    ],
+)
+def test_the_stand_in_counts(work, waits, tiny):
+    with StandIn() as device:
+        big = torch.ones(5000, device="cuda")
+        work(big)
+    assert (device.waits.total(), device.tiny.total()) == (waits, tiny)
+
+
+def test_the_stand_in_is_as_strict_as_cuda():
+    with StandIn():
+        with pytest.raises(RuntimeError, match="same device"):
+            rand(2).cuda() + rand(2)
+        with pytest.raises(TypeError, match="numpy"):
+            (2 * rand(2).cuda()).numpy()
+
+
+@pytest.mark.parametrize("size", [10_000, 200_000])
+def test_a_new_sample_costs_the_pool_two_waits(size, monkeypatch):
+    monkeypatch.setattr(devices, "_GPU_BLOCK", 2**16)  # many blocks, even in a small pool
+    candidates, samples = rand(size, 2).float(), rand(21, 2, seed=1)
+    with StandIn() as device:
+        pool = CandidatePool(candidates.cuda())
+        pool.add(samples[:20])
+        device.reset()
+        pool.add(samples[20:])
+        largest, point = pool.largest_distance(), pool.mipt_point()
+    assert device.waits.total() == 2
+    assert device.tiny.total() <= 25
+    assert device.operations["_euclidean_dist"] > 0  # `cdist` in its matrix-product mode
+    assert device.operations["_cdist_forward"] == 0
+    table = torch.cdist(candidates.double(), samples)
+    assert largest == pytest.approx(table.amin(1).max().item())
+    assert torch.equal(pool.owner.long(), table.argmin(1))
+    assert torch.equal(point, candidates[mipt_scores(candidates, samples).argmax()].double())
+
+
 @pytest.mark.parametrize("strategy", ["mipt", "mivor", "mivor+", "straddle"])
-def test_host_synchronisations_do_not_grow_with_the_pool(strategy, monkeypatch):
-    monkeypatch.setattr(_distances, "_CPU_KERNELS_FROM_PAIRS", float("inf"))
-    monkeypatch.setattr(devices, "_CPU_BLOCK", 2**13)  # many blocks, even in a small pool
+def test_waits_do_not_grow_with_the_pool(strategy, monkeypatch):
+    monkeypatch.setattr(devices, "_GPU_BLOCK", 2**16)
     X, totals = rand(20, 2), []
-    for size in (10_000, 200_000):
-        study = square_study(strategy=strategy, n_candidates=size)
-        study.tell(X, X.sum(1))
-        study.classify(X)  # the fit does not depend on the pool
-        with CountSynchronisations() as mode:
+    for size in (10_000, 100_000):
+        with StandIn() as device:
+            study = square_study(strategy=strategy, n_candidates=size, device="cuda")
+            study.tell(X, X.sum(1))
+            study.classify(X)  # the fit does not depend on the pool
+            device.reset()
             study.ask()
-        totals.append(mode.counts.total())
+        totals.append(device.waits.total())
     assert 0 < totals[1] <= totals[0] < 150
+
+
+@pytest.mark.parametrize(("n", "on_device"), [(30, False), (400, True)])
+def test_only_a_large_search_is_on_the_device(n, on_device, monkeypatch):
+    monkeypatch.setattr(_model, "polish", partial(_fit.polish, effort=(0.1, 2)))
+    monkeypatch.setattr(_fit, "GENERATIONS", 1)
+    X = rand(n, 1)
+    Y = (9 * X).sin().abs()
+    with StandIn() as device:
+        model = OrdinaryKriging(X.cuda(), Y.cuda()).fit()
+        assert bool(device.operations["linalg_cholesky_ex"]) == on_device
+        assert model.lengthscale.device == model.predict(X)[0].device == CUDA
+    assert_close(model.lengthscale, OrdinaryKriging(X, Y).fit().lengthscale)
+
+
+def test_a_full_device_gets_smaller_blocks():
+    candidates, X = rand(20_000, 3).float(), rand(40, 3, seed=1)
+
+    def work(device):
+        model = OrdinaryKriging(X.to(device), X[:, :1].to(device))
+        pool = CandidatePool(candidates.to(device))
+        pool.add(X[:39])
+        pool.add(X[39:])
+        found = nearest_sample(pool.points, X)
+        return *model.predict(pool.points), *found, pool.owner, pool.distance
+
+    with StandIn(largest_tensor=500_000):  # a whole table of distances is 6.4 MB
+        cramped = work("cuda")
+    assert_close(cramped, work("cpu"))
+
+
+def test_a_search_that_does_not_fit_is_an_error_and_no_failed_fit():
+    X = rand(400, 1)
+    with StandIn(largest_tensor=1_000_000):  # the pairs fit, but one matrix does not
+        model = OrdinaryKriging(X.cuda(), X.cuda().sin())
+        for call in (model.fit, lambda: model.predict(X)):
+            with pytest.raises(MemoryError, match=r"cuda:0 ran out of memory.*device='cpu'"):
+                call()
+
+
+def test_other_errors_are_not_retried():
+    calls = []
+
+    def fail(block):
+        calls.append(len(block))
+        raise RuntimeError("something else")
+
+    with pytest.raises(RuntimeError, match="something else"):
+        devices.map_blocks(fail, rand(100, 2), width=2)
+    assert calls == [100]
+
+
+@pytest.mark.skipif(torch.cuda.is_available(), reason="CUDA works here")
+def test_cuda_that_is_reported_but_unusable(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    with pytest.warns(UserWarning, match="CUDA is reported but does not work"):
+        study = Study(SQUARE, limit=1.5, n_candidates=100)
+    assert study.ask().device.type == "cpu"
+    with pytest.raises(ValueError, match="use device='cpu'"):
+        Study(SQUARE, limit=1.5, device="cuda")
 
 
 @pytest.mark.cuda

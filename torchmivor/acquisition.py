@@ -147,6 +147,7 @@ class Proposer:
         )
         self._chooser = Chooser(self._settings, resolve_device(device))
         self._settings.space.require_room(self._settings.n_candidates, self._chooser.device)
+        self._limit = finite_number("limit", limit)
         self._memory: dict[str, Any] = {}
 
     def propose(
@@ -175,7 +176,7 @@ class Proposer:
         if y.shape not in ((len(X), 1), (len(X),)):
             raise ValueError(f"train_Y must be {len(X)} x 1, as train_X is; got {tuple(y.shape)}")
         like = train_X if torch.is_tensor(train_X) and train_X.is_floating_point() else X
-        surrogate = BoTorchSurrogate(model, space, settings.limit, settings.sign, like)
+        surrogate = BoTorchSurrogate(model, space, self._limit, settings.sign, like)
         failed = ~y.flatten().isfinite()
         y = y.flatten().masked_fill(failed, torch.nan)
         if X_pending is not None:

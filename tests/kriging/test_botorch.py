@@ -14,6 +14,7 @@ from botorch.acquisition import (
 from botorch.exceptions import UnsupportedError
 from botorch.models import ModelListGP, SingleTaskGP
 from botorch.models.transforms import Normalize, Standardize
+from botorch.models.transforms.outcome import Log as LogOutcome
 from botorch.optim import optimize_acqf, optimize_acqf_discrete
 from botorch.sampling import SobolQMCNormalSampler
 from gpytorch.mlls import (
@@ -124,6 +125,30 @@ def test_fit_gpytorch_mll_uses_the_concentrated_likelihood(noise):
     assert expected > before
     with pytest.raises(TypeError, match="concentrated"):
         fit_gpytorch_mll(LeaveOneOutPseudoLikelihood(model.likelihood, model))
+
+
+@pytest.mark.parametrize("training", [False, True])
+def test_noise_is_reported_in_the_users_units(training):
+    points = rand(60, 1)
+    Y = 500 * (3 + (6 * points).sin() + 0.1 * torch.special.ndtri(rand(60, 1, seed=1)))
+    for transform in (None, Standardize(1), LogOutcome()):
+        model = OrdinaryKriging(points, Y, noise=True, outcome_transform=transform).fit()
+        noise = model.train(training).likelihood.noise.item()
+        assert noise**0.5 == pytest.approx(50, rel=0.3)
+        added = model.posterior(points, observation_noise=True).variance - moments(model, points)[1]
+        assert added.mean().item() == pytest.approx(noise, rel=0.01)
+
+
+def test_a_state_dict_of_the_first_release_loads():
+    bounds = {"lower_bound": 0.0, "upper_bound": torch.inf}
+    state = {
+        "log_noise_ratio": torch.tensor([-3.0]),
+        "covar_module.raw_lengthscale": torch.tensor([[0.0, 1.0]]),
+    } | {f"covar_module.raw_lengthscale_constraint.{k}": torch.tensor(v) for k, v in bounds.items()}
+    model = kriging(noise=True)
+    model.load_state_dict(state)
+    assert model.lengthscale.log().tolist() == [0.0, 1.0]
+    assert model.state_dict().keys() == state.keys()
 
 
 def test_model_lists():

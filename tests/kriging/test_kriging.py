@@ -10,7 +10,7 @@ from scipy.stats import multivariate_normal
 from support import rand
 
 from torchmivor import OrdinaryKriging, problems, tplhd
-from torchmivor.kriging import _fit, _model
+from torchmivor.kriging import _bulk, _fit, _model
 from torchmivor.kriging._kernels import KERNELS, Mixture
 
 
@@ -62,6 +62,21 @@ def test_mean_and_variance_solve_the_bordered_system(kernel):
         [trend] * 25, variance * correlation(kernel, *[X.numpy()] * 2, scales)
     )
     assert model.log_likelihood == pytest.approx(prior.logpdf(Y[:, 0]), abs=1e-8)
+
+
+@pytest.mark.parametrize(("n", "d", "scale"), [(1, 1, 1), (26, 3, 0.3), (40, 2, 0.002), (9, 30, 4)])
+def test_the_compiled_prediction_solves_the_bordered_system(n, d, scale, monkeypatch):
+    pytest.importorskip("numba")
+    monkeypatch.setattr(_bulk, "_COMPILED_FROM_PAIRS", 0)
+    (X, Y), far = data(n, d), torch.full((1, d), 1e6, dtype=torch.float64)
+    Q = torch.cat([rand(70, d, seed=1), X, X + scale, far])
+    model = OrdinaryKriging(X, Y, lengthscale=scale)
+    mean, covariance, _, variance = bordered("matern32-product", X, Y, Q, scale)
+    variance = variance or Y.item() ** 2
+    np.testing.assert_allclose(model._mean(Q), mean, atol=1e-10)
+    np.testing.assert_allclose(
+        model.predict(Q), [mean, variance * covariance.diagonal()], atol=1e-10
+    )
 
 
 def test_the_radial_form_is_gpytorchs():

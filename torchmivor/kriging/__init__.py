@@ -1,6 +1,6 @@
 """Ordinary kriging: kernels, algebra, the hyperparameter search and the BoTorch model."""
 
-# Names imported `as` themselves are for the rest of the package; only `__all__` is public.
+from torchmivor.kriging import _paths  # noqa: F401  (it registers itself with BoTorch)
 from torchmivor.kriging._algebra import Solution as Solution
 from torchmivor.kriging._algebra import cholesky_with_nugget as cholesky_with_nugget
 from torchmivor.kriging._algebra import smallest_nugget as smallest_nugget
@@ -23,4 +23,5 @@ from torchmivor.kriging._kernels import squared_distances as squared_distances
 from torchmivor.kriging._model import OrdinaryKriging
 from torchmivor.kriging._modules import AnyScaleNormal as AnyScaleNormal
 
+# Names imported `as` themselves are for the rest of the package; only this one is public.
 __all__ = ["OrdinaryKriging"]

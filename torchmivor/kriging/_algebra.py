@@ -31,14 +31,14 @@ def cholesky_with_nugget(R: Tensor) -> Tensor:
     raise ValueError("the correlation matrix is not positive definite; check the length scales")
 
 
-def whiten(L: Tensor, B: Tensor) -> Tensor:
+def whiten(L: Tensor, B: Tensor, *, upper: bool = False) -> Tensor:
     """L⁻¹B. Batch dimensions that L lacks become columns: broadcasting is far slower."""
     extra = B.dim() - L.dim()
     if extra <= 0:
-        return torch.linalg.solve_triangular(L, B, upper=False)
+        return torch.linalg.solve_triangular(L, B, upper=upper)
     front, back = tuple(range(extra)), tuple(range(-extra, 0))
     columns = B.movedim(front, back)
-    solved = torch.linalg.solve_triangular(L, columns.flatten(-extra - 1), upper=False)
+    solved = torch.linalg.solve_triangular(L, columns.flatten(-extra - 1), upper=upper)
     return solved.unflatten(-1, columns.shape[-extra - 1 :]).movedim(back, front)
 
 
@@ -75,7 +75,7 @@ class Solution:
     @cached_property
     def weights(self) -> Tensor:
         """R⁻¹(y - μ), `... x n`."""
-        return torch.linalg.solve_triangular(self.L.mT, self.residual, upper=True).squeeze(-1)
+        return whiten(self.L.mT, self.residual, upper=True).squeeze(-1)
 
     @cached_property
     def inverse_factor(self) -> Tensor:

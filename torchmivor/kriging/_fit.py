@@ -1,7 +1,8 @@
 """The hyperparameter search: a particle swarm on batched Cholesky factors, then gradients.
 
 The parameters are the logarithms of the length scales, followed by that of the noise ratio
-(noise variance over σ²) if there is one. The search itself is bookkeeping on the host.
+(noise variance over σ²) if there is one. The search itself is bookkeeping on the host, and
+so are the factorisations unless they are large.
 """
 
 import math
@@ -14,7 +15,13 @@ from scipy.optimize import minimize
 from threadpoolctl import ThreadpoolController
 from torch import Tensor
 
-from torchmivor._support.devices import require_memory
+from torchmivor._support.devices import (
+    HOST,
+    clear_memory_errors,
+    each_block,
+    require_memory,
+    upload,
+)
 from torchmivor.kriging._algebra import Solution, smallest_nugget
 from torchmivor.kriging._data import distinct_rows
 from torchmivor.kriging._kernels import Correlation
@@ -31,6 +38,9 @@ PRIOR_WIDTH = 1.5
 Effort = tuple[float, int]
 THOROUGH, PATIENT, QUICK = (1e-9, 200), (1e-4, 40), (1e-3, 15)
 _BATCH_ELEMENTS = 2**20
+# With fewer samples an evaluation takes the host a few milliseconds: about what a device would
+# spend on launching its hundred operations and on being waited for.
+_ON_DEVICE_FROM = 400
 
 
 class SearchError(RuntimeError):
@@ -53,7 +63,11 @@ class Objective:
         *,
         regularised: bool = False,
     ) -> None:
-        if noise_profile is None:
+        if len(X) < _ON_DEVICE_FROM:
+            X, y = X.to(HOST), y.to(HOST)
+        if noise_profile is not None:
+            noise_profile = noise_profile.to(X.device)
+        else:
             keep = distinct_rows(X)
             X, y = X[keep], y[keep]
         self.n, self.d = X.shape
@@ -61,10 +75,11 @@ class Objective:
         self.kernel, self.noise_profile, self.regularised = kernel, noise_profile, regularised
         # Rounding, far below what the nugget resolves, makes the search the same in any units.
         self.y = ((y - y.mean()) / y.std() * 2**26).round() / 2**26
-        row, column = torch.triu_indices(self.n, self.n, 1, device=X.device)
-        self.pair_index = row * self.n + column
-        axes = X.T.contiguous()
-        self.features = kernel.pair_features(axes.index_select(1, row) - axes[:, column])
+        with clear_memory_errors(X.device):
+            row, column = torch.triu_indices(self.n, self.n, 1, device=X.device)
+            self.pair_index = row * self.n + column
+            axes = X.T.contiguous()
+            self.features = kernel.pair_features(axes.index_select(1, row).sub_(axes[:, column]))
         spread = (X.amax(0) - X.amin(0)).cpu().numpy()
         self.log_spread = np.log(np.where(spread > 0, spread, 1.0))
         self.bounds = self._box(LENGTHSCALE_BOUNDS, NOISE_BOUNDS)
@@ -96,12 +111,16 @@ class Objective:
         return solution, pairs, value.masked_fill((failed != 0) | ~value.isfinite(), math.inf)
 
     def _scales(self, parameters: Array) -> Tensor:
-        return torch.as_tensor(np.exp(parameters), dtype=self.y.dtype, device=self.y.device)
+        return upload(np.exp(parameters), self.y.device, self.y.dtype)
 
     def values(self, parameters: Array) -> Array:
         """The objective for `b x p` parameters."""
-        batches = self._scales(parameters).split(max(1, _BATCH_ELEMENTS // self.n**2))
-        values = torch.cat([self._solve(batch)[2] for batch in batches])
+        scales, values = self._scales(parameters), self.y.new_empty(len(parameters))
+
+        def fill(batch: slice) -> None:
+            values[batch] = self._solve(scales[batch])[2]
+
+        each_block(fill, len(scales), max(1, _BATCH_ELEMENTS // self.n**2), self.y.device)
         return values.cpu().numpy() + self._prior(parameters)[0]
 
     def value_and_gradient(self, parameters: Array) -> tuple[float, Array]:
@@ -152,7 +171,7 @@ def polish(objective: Objective, start: Array, effort: Effort = THOROUGH) -> tup
     """Descend from `start` with L-BFGS-B. Returns the parameters and their objective."""
     tolerance, evaluations = effort
     # SciPy's idle BLAS threads would spin against torch's between two evaluations.
-    with _thread_pools().limit(limits=1):
+    with _thread_pools().limit(limits=1), clear_memory_errors(objective.y.device):
         result = minimize(
             objective.value_and_gradient,
             start.clip(*objective.bounds),

@@ -61,6 +61,8 @@ class Correlation(Protocol):
 class ProductMatern32:
     """The paper's kernel: Π (1 + hₖ) exp(-hₖ), with hₖ = √3 |xₖ - x'ₖ| / lₖ."""
 
+    smoothness = 1.5
+
     def differentiable(self, A: Tensor, B: Tensor) -> Tensor:
         h = _SQRT3 * (A.unsqueeze(-2) - B.unsqueeze(-3)).abs()
         return (h.log1p() - h).sum(-1).exp()
@@ -74,7 +76,7 @@ class ProductMatern32:
             total.add_(h)
             product.addcmul_(product, h)
         # Far away the product overflows while the exponential underflows.
-        return product.mul_(_decay(total)).nan_to_num_(0.0)
+        return product.mul_(total.mul_(-math.log2(math.e)).exp2_()).nan_to_num_(0.0)
 
     def square(self, A: Tensor) -> Tensor:
         return self.differentiable(A, A) if A.requires_grad or A.dim() > 2 else self.bulk(A, A)
@@ -103,6 +105,8 @@ class Radial:
     profile: Callable[[Tensor], Tensor]
     log_slope: Callable[[Tensor], Tensor]
     """-2 d log R / ds."""
+    smoothness: float
+    """Matérn's ν, which is infinite for the Gaussian."""
 
     def differentiable(self, A: Tensor, B: Tensor) -> Tensor:
         squared = torch.cdist(A, B, compute_mode="donot_use_mm_for_euclid_dist").square()
@@ -190,10 +194,10 @@ def _gaussian(s: Tensor) -> Tensor:
 PAPER_KERNEL = "matern32-product"
 KERNELS: dict[str, Correlation] = {
     PAPER_KERNEL: ProductMatern32(),
-    "matern12-radial": Radial(_matern12, torch.rsqrt),
-    "matern32-radial": Radial(_matern32, _matern32_slope),
-    "matern52-radial": Radial(_matern52, _matern52_slope),
-    "gaussian": Radial(_gaussian, torch.ones_like),
+    "matern12-radial": Radial(_matern12, torch.rsqrt, 0.5),
+    "matern32-radial": Radial(_matern32, _matern32_slope, 1.5),
+    "matern52-radial": Radial(_matern52, _matern52_slope, 2.5),
+    "gaussian": Radial(_gaussian, torch.ones_like, math.inf),
 }
 
 

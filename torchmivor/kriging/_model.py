@@ -24,8 +24,9 @@ from linear_operator.operators import (
 )
 from torch import Tensor
 
-from torchmivor._support.devices import block_rows, require_memory
+from torchmivor._support.devices import clear_memory_errors, map_blocks, require_memory
 from torchmivor.kriging._algebra import Solution, cholesky_with_nugget, smallest_nugget
+from torchmivor.kriging._bulk import bulk_moments
 from torchmivor.kriging._data import average_repeats, check_training_data, distinct_rows
 from torchmivor.kriging._fit import Objective, SearchError, polish, swarm
 from torchmivor.kriging._kernels import KERNELS, PAPER_KERNEL, check_kernel
@@ -123,6 +124,16 @@ class OrdinaryKriging(ExactGP, GPyTorchModel, FantasizeMixin):
             raw.copy_(value.log())
 
     @property
+    def likelihood(self) -> KrigingNoise:
+        """Its `noise` is the variance of an observation, in the units of `train_Y`."""
+        if self.log_noise_ratio is not None:
+            with torch.no_grad():
+                X = self.train_inputs[0]
+                solved = self._solve(self.transform_inputs(X)) if self.training else self._cache()
+                self._update_noise(solved)
+        return self._modules["likelihood"]
+
+    @property
     def log_likelihood(self) -> float:
         """The concentrated log likelihood, -n (log 2πψ + 1) / 2."""
         log_psi = float(self._cache().solution.log_psi)
@@ -166,12 +177,12 @@ class OrdinaryKriging(ExactGP, GPyTorchModel, FantasizeMixin):
             raise ValueError("X must be finite")
         if not hasattr(self, "outcome_transform") or not len(X):
             return self._moments(self.transform_inputs(X))
-        moments = []
-        for block in X.split(block_rows(train.numel(), X.device)):
+
+        def transformed(block: Tensor) -> tuple[Tensor, Tensor]:
             posterior = self.posterior(block[:, None])
-            moments.append(torch.stack([posterior.mean.flatten(), posterior.variance.flatten()]))
-        mean, variance = torch.cat(moments, dim=1)
-        return mean, variance
+            return posterior.mean.flatten(), posterior.variance.flatten()
+
+        return map_blocks(transformed, X, width=train.numel())
 
     @torch.no_grad()
     def leave_one_out(self) -> tuple[Tensor, Tensor]:
@@ -184,14 +195,12 @@ class OrdinaryKriging(ExactGP, GPyTorchModel, FantasizeMixin):
 
     def _in_blocks(self, X: Tensor, quantities: int) -> Tensor:
         cache, kernel = self._cache(), self.covar_module.correlation
-        lengthscale, result = self.lengthscale, X.new_empty(quantities, len(X), dtype=self._dtype)
-        rows = max(256, block_rows(len(cache.scaled_inputs), X.device))
-        for start in range(0, len(X), rows):
-            r = kernel.bulk(X[start : start + rows] / lengthscale, cache.scaled_inputs)
-            result[0, start : start + rows] = cache.solution.mean_at(r)
-            if quantities == 2:
-                result[1, start : start + rows] = cache.solution.variance_at(r) * cache.variance
-        return result
+        moments = bulk_moments(
+            kernel, cache.solution, cache.scaled_inputs, self.lengthscale, X, quantities
+        )
+        if quantities == 2:
+            moments[1] *= cache.variance
+        return moments
 
     def _mean(self, X: Tensor) -> Tensor:
         return self._in_blocks(X, 1)[0]
@@ -249,10 +258,19 @@ class OrdinaryKriging(ExactGP, GPyTorchModel, FantasizeMixin):
             self.eval()
         cache = self.prediction_strategy
         if cache is None or not torch.equal(cache.hyperparameters, self._hyperparameters()):
-            with torch.inference_mode(False), torch.no_grad():
-                cache = self.prediction_strategy = self._solve(self.train_inputs[0])
-                self.likelihood.noise = cache.variance[..., None] * self._noise_ratio()
+            X = self.train_inputs[0]
+            with torch.inference_mode(False), torch.no_grad(), clear_memory_errors(X.device):
+                cache = self.prediction_strategy = self._solve(X)
+                self._update_noise(cache)
         return cache
+
+    def _update_noise(self, solved: _Cache) -> None:
+        if self.log_noise_ratio is not None:
+            variance = solved.variance[..., None] * self._noise_ratio()
+            transform = getattr(self, "outcome_transform", None)
+            self._modules["likelihood"].update(
+                variance, self.train_inputs[0], self.train_targets, transform
+            )
 
     # GPyTorch's and BoTorch's hooks.
 

@@ -37,15 +37,30 @@ class KrigingNoise(_GaussianLikelihoodBase):
     """
 
     noise: Tensor
+    """The variance in the user's units, for reading."""
+    modelled: Tensor
+    """The variance on the scale of the model, after any outcome transform."""
 
     def __init__(self) -> None:
         super().__init__(noise_covar=None)
-        self.register_buffer("noise", torch.zeros(1), persistent=False)
+        for name in ("noise", "modelled"):
+            self.register_buffer(name, torch.zeros(1), persistent=False)
+
+    @torch.no_grad()
+    def update(self, variance: Tensor, X: Tensor, y: Tensor, transform: Any) -> None:
+        """Under a transform that bends, `noise` is the mean of the variances at the samples."""
+        self.noise = self.modelled = variance
+        if transform is not None:
+            low, high = (
+                transform.untransform((y + side * variance.sqrt())[..., None], X=X)[0]
+                for side in (-1, 1)
+            )
+            self.noise = ((high - low) / 2).square().nanmean(-2)
 
     def _shaped_noise_covar(
         self, base_shape: torch.Size, *params: Any, noise: Tensor | None = None
     ) -> DiagLinearOperator:
-        return DiagLinearOperator((self.noise if noise is None else noise).expand(base_shape))
+        return DiagLinearOperator((self.modelled if noise is None else noise).expand(base_shape))
 
     def marginal(self, function_dist: MultivariateNormal, *params: Any, **kwargs: Any) -> Any:
         return function_dist if self.training else super().marginal(function_dist, **kwargs)
