@@ -67,12 +67,11 @@ def cells(values: Any) -> NDArray[Any]:
     if torch.is_tensor(values):
         values = _unmasked(values).cpu()
         values = (values if values.is_complex() else values.double()).numpy()
-    elif isinstance(values, list | tuple) and not all(type(v) in (float, int) for v in values):
-        if not values or not all(type(row) in (list, tuple) and _plain(row) for row in values):
-            parts = [cells(part) for part in values]
-            if len({part.shape for part in parts}) > 1:
-                raise ValueError("its rows differ in length")
-            return np.array(parts, dtype=np.result_type(*{part.dtype for part in parts}))
+    elif isinstance(values, list | tuple) and not (_plain(values) or all(map(_plain, values))):
+        parts = [cells(part) for part in values]
+        if len({part.shape for part in parts}) > 1:
+            raise ValueError("its rows differ in length")
+        return np.array(parts, dtype=np.result_type(*{part.dtype for part in parts}))
     if np.ma.isMaskedArray(values):
         return np.where(np.ma.getmaskarray(values), math.nan, cells(np.ma.getdata(values)))
     array = np.asarray(values)
@@ -88,7 +87,7 @@ def cells(values: Any) -> NDArray[Any]:
 
 
 def _plain(row: Any) -> bool:
-    return all(type(cell) in (float, int) for cell in row)
+    return type(row) in (list, tuple) and all(type(cell) in (float, int) for cell in row)
 
 
 def _unmasked(values: Tensor) -> Tensor:

@@ -1,7 +1,8 @@
 """The domain: the only place that converts between the user's units and the unit cube."""
 
-import math
-from collections.abc import Callable, Mapping
+import copy
+from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,22 +10,38 @@ import torch
 from botorch.models.transforms.input import InputTransform
 from torch import Tensor
 
-from torchmivor._domain.designs import initial_design
-from torchmivor._domain.inputs import Range, as_input, from_description
-from torchmivor._domain.labels import as_float64 as as_float64
+from torchmivor._domain import points, sampling
+from torchmivor._domain.constraint import Constraint
+from torchmivor._domain.copula import KINDS, copula_matrix, read_pairs
+from torchmivor._domain.cube import Cube
+from torchmivor._domain.grids import grid_size
+from torchmivor._domain.inputs import Choice, Input, as_input, from_description
+from torchmivor._domain.labels import as_float64
+from torchmivor._domain.region import Region
+from torchmivor._domain.widening import SPREADS, log_widened_ratio, widen
 from torchmivor._support import random
-from torchmivor._support.devices import block_rows, require_memory
-from torchmivor._support.text import parse_number
+from torchmivor._support.checks import unknown
+from torchmivor._support.devices import HOST, require_memory, upload
 
-MAX_INPUTS = 100
-SPREADS = (1.0, 1.5, 2.0, 3.0)
-"""Candidates come in equal shares from distributions widened this much, to reach the tails."""
+__all__ = [
+    "SPREADS",
+    "Bounds",
+    "Space",
+    "ToUnitCube",
+    "as_float64",
+    "log_widened_ratio",
+    "widen",
+]
+
+MAX_INPUTS, MAX_COLUMNS, MAX_AXES = 100, 1000, 200
+# A grid up to this size is kept once it has been listed, as every estimate sums over it.
+_KEPT_GRID = 2**17
 
 Bounds = Mapping[str, Any] | Tensor
 
 
-class Space:
-    """Named, independent inputs."""
+class Space(Cube):
+    """Named inputs, their correlation, and the constraint on them."""
 
     def __init__(
         self,
@@ -32,174 +49,182 @@ class Space:
         *,
         correlation: Any = None,
         correlation_kind: str = "pearson",
-        constraint: str | None = None,
+        constraint: str | Region | None = None,
     ) -> None:
-        if correlation or constraint:
-            raise NotImplementedError("inputs are independent and unconstrained so far")
-        if isinstance(bounds, Tensor):
-            if bounds.dim() != 2 or len(bounds) != 2:
-                raise ValueError(
-                    f"a bounds tensor must be 2 x d, lows then highs; got {tuple(bounds.shape)}"
-                )
-            bounds = {f"x{i + 1}": pair for i, pair in enumerate(bounds.T.tolist())}
-        if not isinstance(bounds, Mapping):
-            raise TypeError(
-                "bounds must be a mapping, {'a': (0, 1), 'b': (5, 9)}, or a 2 x d tensor of lows "
-                f"then highs, torch.tensor([[0., 5.], [1., 9.]]); got a {type(bounds).__name__}"
-            )
-        if not 1 <= len(bounds) <= MAX_INPUTS:
-            raise ValueError(f"bounds must have 1 to {MAX_INPUTS} inputs; got {len(bounds)}")
-        self.inputs: dict[str, Range] = {}
-        for name, value in bounds.items():
-            if not isinstance(name, str) or not name.strip():
-                raise ValueError(f"bounds: an input's name must be text; got {name!r}")
-            try:
-                self.inputs[name] = as_input(value)
-            except ValueError as error:
-                raise ValueError(f"bounds of {name!r}: {error}") from None
-        self.d = self.n_columns = self.n_random = len(self.inputs)
-        self.axis_columns, self.numeric_axes = list(range(self.d)), list(range(self.d))
-        self.random_names, self.constrained = list(self.inputs), False
-        axes = list(self.inputs.values())
-        self.weighted_axes = [i for i, axis in enumerate(axes) if not axis.uniform]
-        self._whole_axes = [(i, axis) for i, axis in enumerate(axes) if axis.levels]
-        self.size = math.prod(axis.levels or math.inf for axis in axes)
+        inputs = _read_bounds(bounds)
+        if not isinstance(correlation_kind, str) or correlation_kind not in KINDS:
+            raise unknown("correlation_kind", correlation_kind, KINDS)
+        self.correlation = read_pairs(correlation, inputs) or None
+        self.correlation_kind = correlation_kind
+        super().__init__(inputs, copula_matrix(self.correlation or {}, correlation_kind, inputs))
+        self.has_names = any(entry.names for entry in inputs.values())
+        self._arrays["limits"] = torch.from_numpy(np.array([e.limits for e in inputs.values()]).T)
+        text = constraint.text if isinstance(constraint, Region) else constraint
+        self._allowed = None if text is None else Constraint(text, self)
+        self.constraint = None if self._allowed is None else self._allowed.region
+        self.constrained = self._allowed is not None
+        self.size = grid_size(self)
+        """The number of allowed points, or infinity. Of a huge constrained grid, an upper bound."""
+        if self._allowed is not None and self._allowed.points is not None and self.size < np.inf:
+            self.size = self.size // grid_size(self._allowed.cube) * len(self._allowed.points)
 
     def describe(self) -> dict[str, Any]:
-        bounds = [[name, axis.describe()] for name, axis in self.inputs.items()]
+        """The space as JSON data."""
+        pairs = [[a, b, value] for (a, b), value in (self.correlation or {}).items()]
         return {
-            "bounds": bounds,
-            "correlation": None,
-            "correlation_kind": "pearson",
-            "constraint": None,
+            "bounds": [[name, entry.describe()] for name, entry in self.inputs.items()],
+            "correlation": pairs or None,
+            "correlation_kind": self.correlation_kind,
+            "constraint": None if self.constraint is None else self.constraint.text,
         }
 
     @classmethod
     def from_description(cls, stored: Mapping[str, Any]) -> "Space":
-        return cls({name: from_description(axis) for name, axis in stored["bounds"]})
+        keys = stored.keys() & {"correlation", "correlation_kind", "constraint"}
+        inputs = {name: from_description(entry) for name, entry in stored["bounds"]}
+        return cls(inputs, **{key: stored[key] for key in keys})
 
-    def normal_from_unit(self, U: Tensor) -> Tensor:
-        def score(axis: Any, u: Tensor) -> Tensor:
-            if not axis.uniform and not axis.bounded:
-                return (2 * u - 1) * 7
-            share = u if axis.uniform else axis._scipy("cdf", axis.from_unit(u))
-            return torch.special.ndtri(share).clamp(-7, 7)
+    def after(self, earlier: "Space") -> "Space":
+        """This space, in which the names that only `earlier` knows keep a number in X."""
+        changed = {}
+        for name, entry in self.inputs.items():
+            old = earlier.inputs.get(name)
+            if isinstance(entry, Choice) and isinstance(old, Choice) and entry.names:
+                changed[name] = entry.retiring([*old.names, *old.retired])
+        if not changed:
+            return self
+        space = copy.copy(self)
+        space.inputs = self.inputs | changed
+        return space
 
-        return self._each_axis(score, U)
+    # Points in the user's units.
 
-    def allowed(self, U: Tensor) -> Tensor:
-        return torch.ones_like(U[..., 0], dtype=torch.bool)
+    def check(self, X: Any, device: torch.device | str = "cpu", *, inside: bool = True) -> Tensor:
+        """Points in any accepted form as an `n x n_columns` float64 tensor.
 
-    def design(self, n: int, rng: np.random.Generator) -> Tensor:
-        design = initial_design(n, self.d, rng)
-        if axes := self.weighted_axes:
-            levels = (design.argsort(0).argsort(0).double() + 0.5) / n
-            design[:, axes] = self.unit_from_normal(1.5 * torch.special.ndtri(levels))[:, axes]
-        return self.snap(design)
-
-    def values(self, X: Tensor) -> dict[str, Tensor]:
-        return dict(zip(self.inputs, X.unbind(-1), strict=True))
-
-    def named(self, x: tuple[float, ...]) -> dict[str, float | int | str]:
-        pairs = zip(self.inputs.items(), x, strict=True)
-        return {name: int(value) if axis.levels else value for (name, axis), value in pairs}
-
-    def parse_cell(self, name: str, value: Any) -> float:
-        number = parse_number(value) if isinstance(value, str) else float(value)
-        if number is None:
-            raise ValueError(f"{name} must be a number; got {value!r}")
-        return number
-
-    def _each_axis(self, method: Callable[[Range, Tensor], Tensor], X: Tensor) -> Tensor:
-        columns = zip(self.inputs.values(), X.unbind(-1), strict=True)
-        return torch.stack([method(axis, column) for axis, column in columns], dim=-1)
-
-    def to_unit(self, X: Tensor) -> Tensor:
-        return self._each_axis(lambda axis, x: axis.to_unit(x), X)
-
-    def from_unit(self, U: Tensor) -> Tensor:
-        return self._each_axis(lambda axis, u: axis.from_unit(u), U)
-
-    def snap(self, U: Tensor) -> Tensor:
-        """Move unit points to the nearest ones that exist: in the cube, on whole numbers."""
-        U = U.clamp(0, 1)
-        for i, axis in self._whole_axes:
-            U[:, i] = axis.to_unit(axis.from_unit(U[:, i]))
-        return U
-
-    def unit_from_normal(self, Z: Tensor) -> Tensor:
-        """Unit points that follow the inputs' distribution if Z is standard normal."""
-        return self.snap(self._each_axis(lambda axis, z: axis.unit_from_normal(z), Z))
-
-    def log_density(self, U: Tensor) -> Tensor:
-        """The log density of unit points under the inputs' distribution, up to a constant."""
-        return self._each_axis(lambda axis, u: axis.log_density(u), U).sum(-1)
-
-    def check(self, X: Any, device: torch.device | str = "cpu") -> Tensor:
-        """`X` as an `n x d` float64 tensor inside the bounds. A single point may be flat."""
-        points = as_float64("X", X, device)
-        if points.dim() < 2 and (self.d == 1 or points.numel() in (0, self.d)):
-            points = points.reshape(-1, self.d)
-        if points.dim() != 2 or points.shape[1] != self.d:
-            raise ValueError(
-                f"X must be n x {self.d}, with columns {', '.join(self.inputs)}; "
-                f"got shape {tuple(points.shape)}"
-            )
-        if (problem := self.first_outside(points)) is not None:
+        With `inside`, they must be within the bounds. They need not obey the constraint.
+        """
+        read = points.read_points(X, self.inputs, device)
+        exact = self._exact(read)
+        if inside and (problem := self.first_outside(read)) is not None:
             raise ValueError(f"X, row {problem[0]}: {problem[1]}")
-        return points
+        return read if exact is read else torch.where(exact.isnan(), read, exact)
 
-    def first_outside(self, points: Tensor) -> tuple[int, str] | None:
-        """The first row that is outside the domain, and why."""
-        inside = self._each_axis(lambda axis, x: axis.contains(x) & x.isfinite(), points)
+    def first_outside(self, X: Tensor) -> tuple[int, str] | None:
+        """The first row that is outside the bounds, and why."""
+        exact, limits = self._exact(X), self._array("limits", X)
+        inside = (exact >= limits[0]) & (exact <= limits[1]) & exact.isfinite()
         if inside.all():
             return None
         row, column = (~inside).nonzero()[0].tolist()
-        name, axis = list(self.inputs.items())[column]
-        return row, f"{name} = {points[row, column].item()!r} is outside {axis}"
+        name, entry = list(self.inputs.items())[column]
+        value = _shown(entry, X[row, column].item()) if entry.names else X[row, column].item()
+        return row, f"{name} = {value!r} is outside {entry}"
+
+    def _exact(self, X: Tensor) -> Tensor:
+        discrete = [(i, entry) for i, entry in enumerate(self.inputs.values()) if entry.levels]
+        exact = X.clone() if discrete else X
+        for column, entry in discrete:
+            exact[:, column] = entry.exact(X[:, column])
+        return exact
+
+    def named(self, x: Sequence[float]) -> dict[str, float | int | str]:
+        """One point as a simulator or a table is given it."""
+        pairs = zip(self.inputs.items(), x, strict=True)
+        return {name: _shown(entry, float(value)) for (name, entry), value in pairs}
+
+    def parse_cell(self, name: str, value: Any) -> float:
+        """The number in X for a table's cell. It may be outside the bounds."""
+        return points.parse_cell(name, self.inputs[name], value)
+
+    # The allowed part.
+
+    def allowed(self, U: Tensor) -> Tensor:
+        if self._allowed is None:
+            return torch.ones_like(U[..., 0], dtype=torch.bool)
+        return self._allowed.allowed(U)
+
+    def allowed_points(self, X: Tensor) -> Tensor:
+        if self.constraint is None:
+            return torch.ones_like(X[..., 0], dtype=torch.bool)
+        return self.constraint.holds(self.values(X)) == 1
+
+    @property
+    def allowed_share(self) -> float:
+        """Roughly how much of the inputs' distribution the constraint allows."""
+        return 1.0 if self._allowed is None else self._allowed.share
 
     def require_room(self, n_candidates: int, device: torch.device) -> None:
         """Refuse a pool that would not fit, with the working arrays of a step."""
         count = int(min(n_candidates, self.size))
         require_memory("candidates (n_candidates)", count, 4 * self.d + 64, device)
 
-    def candidates(self, key: int, n: int, device: torch.device) -> tuple[Tensor, Tensor | None]:
-        """Up to `n` float32 unit points, and their importance weights if those differ.
+    def candidates(self, key: int, n: int, device: torch.device) -> sampling.Pool:
+        """Up to `n` allowed float32 unit points, and their weights, of mean 1, if those differ.
 
-        A grid of whole numbers with at most `n` points is listed in full.
+        A grid with at most `n` points is listed in full.
         """
-        if self.size <= n:
-            ticks = [torch.arange(axis.levels or 0, device=device) for _, axis in self._whole_axes]
-            grid = torch.cartesian_prod(*((tick + 0.5) / len(tick) for tick in ticks))
-            return grid.view(-1, self.d).float(), None
         self.require_room(n, device)
-        points = torch.empty(n, self.d, dtype=torch.float32, device=device)
-        weights = points.new_empty(n) if self.weighted_axes else None
-        rows = block_rows(self.d, device)
-        for start in range(0, n, rows):
-            U = random.uniform(key, min(rows, n - start), self.d, device, start)
-            if weights is not None:
-                turn = torch.arange(start, start + len(U), device=device)
-                Z = widen(torch.special.ndtri(U), self.weighted_axes, turn)
-                weights[start : start + rows] = (-log_widened_ratio(Z, self.weighted_axes)).exp()
-                U = self.unit_from_normal(Z)
-            points[start : start + rows] = self.snap(U)
-        return points, weights
+        if self.size > n:
+            return sampling.drawn(self, self._allowed, key, n, device)
+        U, weights = self._grid if self.size <= _KEPT_GRID else sampling.listed(self, self._allowed)
+        return upload(U.clone(), device), None if weights is None else upload(
+            weights.clone(), device
+        )
+
+    @cached_property
+    def _grid(self) -> sampling.Pool:
+        return sampling.listed(self, self._allowed)
+
+    def design(self, n: int, rng: np.random.Generator) -> Tensor:
+        """`n` allowed unit points to start from, on the host. A small grid's may repeat."""
+        design = sampling.spread_out(self, n, rng)
+        allowed = self.allowed(design)
+        if allowed.all():
+            return design
+        pool = self.candidates(random.draw_key(rng), max(1024, 2 * n), HOST)
+        return self.snap(sampling.completed(design[allowed], n, pool))
 
 
-def widen(Z: Tensor, axes: list[int], turn: Tensor) -> Tensor:
-    """Stretch each standard normal row along `axes` by the entry of SPREADS that `turn` picks."""
-    chosen = Z.new_tensor([i in axes for i in range(Z.shape[1])])
-    return Z * (1 + (Z.new_tensor(SPREADS)[turn % len(SPREADS), None] - 1) * chosen)
+def _shown(entry: Input, value: float) -> float | int | str:
+    if isinstance(entry, Choice) and entry.names:
+        names = (*entry.names, *entry.retired)
+        return names[int(value)] if value in range(len(names)) else value
+    return int(value) if entry.whole and value.is_integer() else value
 
 
-def log_widened_ratio(Z: Tensor, axes: list[int]) -> Tensor:
-    """The log of the widened mixture's density over the standard normal's."""
-    spreads = Z.new_tensor(SPREADS)
-    chosen = Z.new_tensor([i in axes for i in range(Z.shape[1])])
-    squared = (Z.square() * chosen).sum(1, keepdim=True)
-    parts = squared / 2 * (1 - spreads**-2) - len(axes) * spreads.log()
-    return parts.logsumexp(1) - math.log(len(SPREADS))
+def _read_bounds(bounds: Bounds) -> dict[str, Input]:
+    if isinstance(bounds, Tensor):
+        if bounds.dim() != 2 or len(bounds) != 2:
+            raise ValueError(
+                f"a bounds tensor must be 2 x d, lows then highs; got {tuple(bounds.shape)}"
+            )
+        bounds = {f"x{i + 1}": pair for i, pair in enumerate(bounds.T.tolist())}
+    if not isinstance(bounds, Mapping):
+        raise TypeError(
+            "bounds must be a mapping, {'a': (0, 1), 'b': (5, 9)}, or a 2 x d tensor of lows "
+            f"then highs, torch.tensor([[0., 5.], [1., 9.]]); got a {type(bounds).__name__}"
+        )
+    rule = f"bounds must have 1 to {MAX_INPUTS} inputs that vary"
+    if len(bounds) > MAX_COLUMNS:
+        raise ValueError(f"{rule}, and {MAX_COLUMNS} with the constants; got {len(bounds)}")
+    inputs = {}
+    for name, value in bounds.items():
+        if not isinstance(name, str) or not name.strip():
+            raise ValueError(f"bounds: an input's name must be text; got {name!r}")
+        try:
+            inputs[name] = as_input(value)
+        except ValueError as error:
+            raise ValueError(f"bounds of {name!r}: {error}") from None
+    widths = [len(entry.names) or 1 for entry in inputs.values() if not entry.constant]
+    if not 1 <= len(widths) <= MAX_INPUTS:
+        raise ValueError(f"{rule}; got {len(widths)}")
+    if sum(widths) > MAX_AXES:
+        raise ValueError(
+            f"a model has at most {MAX_AXES} axes, one for each numeric input and for each name in "
+            f"a Choice; these bounds need {sum(widths)}"
+        )
+    return inputs
 
 
 class ToUnitCube(InputTransform):
@@ -212,5 +237,5 @@ class ToUnitCube(InputTransform):
         self.space, self.axes = space, axes
 
     def transform(self, X: Tensor) -> Tensor:
-        U = self.space.to_unit(X)
+        U = self.space.coordinates(X)
         return U if self.axes is None else U @ self.axes.to(U)

@@ -1,0 +1,199 @@
+"""Points as users give them: arrays by position, and whatever has labels by name."""
+
+import math
+from collections.abc import Mapping
+from difflib import get_close_matches
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchmivor._domain.batches import row
+from torchmivor._domain.choices import Choice
+from torchmivor._domain.kinds import Array, Input
+from torchmivor._domain.labels import (
+    Columns,
+    as_float64,
+    cells,
+    columns_of,
+    is_frame,
+    is_series,
+    number,
+    require_same_rows,
+    with_labels,
+)
+from torchmivor._support.checks import unknown
+from torchmivor._support.text import parse_number
+
+Inputs = Mapping[str, Input]
+
+
+def read_points(X: Any, inputs: Inputs, device: torch.device | str) -> Tensor:
+    """`X` as an `n x columns` float64 tensor. A single point may be flat."""
+    if torch.is_tensor(X):
+        return _shaped(as_float64("X", X, device), inputs)
+    return torch.from_numpy(np.ascontiguousarray(_read(with_labels(X), inputs))).to(device)
+
+
+def _read(X: Any, inputs: Inputs) -> Array:
+    columns = _labelled(X, inputs)
+    if columns is not None and (named := _by_name(X, columns, inputs)) is not None:
+        return named
+    if is_series(X) or (isinstance(X, np.ndarray) and X.dtype == object and X.ndim == 1):
+        X = list(X)
+    if isinstance(X, list | tuple) and any(map(_has_labels, X)):
+        rows = []
+        for i, entry in enumerate(X):
+            try:
+                rows.append(_read(with_labels(entry), inputs))
+            except ValueError as error:
+                raise ValueError(f"X, row {i}: {str(error).removeprefix('X: ')}") from None
+        return np.concatenate(rows)
+    if columns is not None and not isinstance(X, list | tuple):
+        X = np.stack([_cells(part) for _, part in columns_of(X) or ()] or [np.empty(0)], -1)
+    table = _shaped(_cells(X), inputs)
+    if table.dtype != object:
+        return table
+    pairs = zip(inputs.items(), table.T, strict=True)
+    return np.stack([_numbers(name, entry, column) for (name, entry), column in pairs], 1)
+
+
+def _has_labels(entry: Any) -> bool:
+    return type(entry) not in (list, float) and columns_of(with_labels(entry)) is not None
+
+
+def _labelled(X: Any, inputs: Inputs) -> Columns | None:
+    columns = columns_of(X)
+    if columns is not None and is_frame(X):
+        if not any(name in X.columns for name in inputs) and all(n in X.index for n in inputs):
+            return list(X.iterrows())  # it lies on its side
+        moved = [name for name in inputs if name in X.index.names and name not in X.columns]
+        columns += [(name, X.index.get_level_values(name)) for name in moved]
+    return columns
+
+
+def _by_name(X: Any, columns: Columns, inputs: Inputs) -> Array | None:
+    """The points, or None if they are to be read by position."""
+    labels = [_name(label, inputs) for label, _ in columns]
+    missing = [name for name, entry in inputs.items() if name not in labels and not entry.constant]
+    if missing:
+        # Only a label that might be an input's name can object to the position it stands in.
+        folded = {name.casefold(): name for name in inputs}
+        places = {name: i for i, name in enumerate(inputs)}
+        meant = [label if label in inputs else folded.get(label.casefold()) for label in labels]
+        in_place = all(name is None or places[name] == i for i, name in enumerate(meant))
+        fits = len(labels) == len(inputs) or not any(meant)
+        if in_place and fits and not isinstance(X, Mapping):
+            return None
+        others = [label for label in labels if label not in inputs]
+        raise ValueError(
+            f"X: {', '.join(map(repr, missing))} {'is' if len(missing) == 1 else 'are'} missing"
+            f"{_suggestion(missing[0], others)}; it has {', '.join(labels) or 'no names':.300}"
+        )
+    given: dict[str, Any] = {}
+    for label, (_, part) in zip(labels, columns, strict=True):
+        if label in given:
+            raise ValueError(f"X: there is more than one column named {label!r}")
+        if label in inputs:
+            given[label] = part
+    require_same_rows((repr(name), part) for name, part in given.items())
+    arrays = {name: np.squeeze(_cells(part)) for name, part in given.items()}
+    shapes = {np.shape(given[name])[:1] and (array.size,) for name, array in arrays.items()} - {()}
+    if len(shapes) > 1 or any(array.ndim > 1 for array in arrays.values()):
+        found = ", ".join(f"{name} has shape {array.shape}" for name, array in arrays.items())
+        raise ValueError(f"X: each name needs one value, or one for each point; {found:.300}")
+    table = np.empty((*next(iter(shapes), (1,)), len(inputs)))
+    for i, (name, entry) in enumerate(inputs.items()):
+        table[:, i] = _numbers(name, entry, arrays[name], True) if name in arrays else entry.low
+    return table
+
+
+def _name(label: Any, inputs: Inputs) -> str:
+    if isinstance(label, tuple) and label:  # a header of several rows, such as names over units
+        label = next((part for part in label if part in inputs), label[0])
+    if not isinstance(label, str):
+        return f"<{label}>"
+    return label if label in inputs else label.strip()
+
+
+def _suggestion(name: str, labels: list[str]) -> str:
+    folded = {label.casefold(): label for label in labels}
+    close = get_close_matches(name.casefold(), folded, n=1)
+    return f" (is {folded[close[0]]!r} meant?)" if close else ""
+
+
+def _cells(values: Any) -> Any:
+    try:
+        return cells(values)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"X must be a rectangular array of real numbers: {error}") from None
+
+
+def _shaped(points: Any, inputs: Inputs) -> Any:
+    width = len(inputs)
+    if points.ndim < 2 and (width == 1 or math.prod(points.shape) in (0, width)):
+        points = points.reshape(-1, width)
+    if points.ndim != 2 or points.shape[1] != width:
+        raise ValueError(
+            f"X must be n x {width}, with columns {', '.join(inputs)}; "
+            f"got shape {tuple(points.shape)}"
+        )
+    return points
+
+
+def _numbers(name: str, entry: Input, column: Any, labelled: bool = False) -> Array:
+    """One input's cells as they stand in X."""
+    if column.dtype != object and not (entry.names and labelled):
+        return column
+    numbers: list[float] = []
+    for cell in column.flat:
+        if entry.names and isinstance(cell, str):
+            numbers.append(parse_cell(name, entry, cell))
+            continue
+        try:
+            numbers.append(number(cell))
+        except ValueError as error:
+            raise ValueError(f"X must be real numbers, but for {name!r} {error}") from None
+        if entry.names and labelled:
+            numbers[-1] = _index_or_name(name, entry, numbers[-1])
+    return np.array(numbers)
+
+
+def _index_or_name(name: str, entry: Input, value: float) -> float:
+    """A table's reader may have turned the name "304" into a number."""
+    spelt = [i for i, text in enumerate(entry.names) if parse_number(text) == value]
+    if not spelt or spelt == [value]:
+        return value
+    if len(spelt) > 1 or value in range(len(entry.names)):
+        raise ValueError(f"X: {name} = {value:g} could be a name or an index; give names as text")
+    return spelt[0]
+
+
+def parse_cell(name: str, entry: Input, cell: Any) -> float:
+    """The number in X for what a table shows: a number, or one of a choice's names."""
+    if isinstance(entry, Choice) and entry.names:
+        names = [*entry.names, *entry.retired]
+        text = cell.strip() if isinstance(cell, str) else str(cell)
+        if text in names:
+            return float(names.index(text))
+        # A spreadsheet turns "1.0" into 1, and "true" into TRUE.
+        value = parse_number(text)
+        alike = [
+            i
+            for i, known in enumerate(names)
+            if known.casefold() == text.casefold()
+            or (value is not None and parse_number(known) == value)
+        ]
+        if len(alike) != 1:
+            raise unknown(f"value of {name}", cell, entry.names)
+        return float(alike[0])
+    try:
+        value = parse_number(cell) if isinstance(cell, str) else number(cell)
+    except ValueError:
+        value = None
+    if value is None:
+        raise ValueError(f"{name} must be a number; got {cell!r:.100}")
+    if entry.levels and math.isfinite(exact := float(entry.exact(row(value)))):
+        return exact
+    return value
