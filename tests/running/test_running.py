@@ -128,7 +128,7 @@ def test_a_lost_executor_leaves_its_points_pending():
         run(study, budget=5, executor=Lost())
     with pytest.raises(BrokenExecutor):
         run(study, budget=5, executor=Lost(), workers=2)
-    assert [r.status for r in study.runs] == ["pending"] * 2
+    assert [r.status for r in study.runs] == ["pending"]
 
 
 def test_a_dask_cluster_that_loses_a_worker(tmp_path):

@@ -8,11 +8,21 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from torchmivor._running.loop import RunResult, SimulatorError
+    from torchmivor._running.programs.jobs import end_cancelled
+    from torchmivor._running.programs.program import Program
+    from torchmivor._running.programs.slurm import Slurm
     from torchmivor._running.start import run
 
-__all__ = ["RunResult", "SimulatorError", "run"]
+__all__ = ["Program", "RunResult", "SimulatorError", "Slurm", "end_cancelled", "run"]
 
-_HOMES = {"RunResult": "loop", "SimulatorError": "loop", "run": "start"}
+_HOMES = {
+    "Program": "programs.program",
+    "RunResult": "loop",
+    "SimulatorError": "loop",
+    "Slurm": "programs.slurm",
+    "end_cancelled": "programs.jobs",
+    "run": "start",
+}
 
 
 def __getattr__(name: str) -> Any:

@@ -12,13 +12,16 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from torchmivor._running.evaluation import RunFailed
-from torchmivor._running.executors import kill_tree
+from torchmivor._running.processes import kill_tree
 from torchmivor._support.text import decode, parse_number, unicode_encoding
 
 _LONGEST_OUTPUT = 2**24
 _UNREAD = "no result"
 _PLACEHOLDER = re.compile(r"\{([^{}:\n]+)(?::([^{}\n]*))?\}")
+
+
+class RunFailed(Exception):
+    pass
 
 
 def fill(text: str, values: dict[str, float]) -> str:

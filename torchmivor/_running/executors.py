@@ -5,13 +5,18 @@ import signal
 import threading
 import time
 from collections.abc import Callable
-from concurrent.futures import BrokenExecutor, Executor, Future
+from concurrent.futures import BrokenExecutor, Executor, Future, ProcessPoolExecutor
 from contextlib import suppress
-from typing import Any
+from functools import partial
+from typing import Any, Self
 
 import psutil
 
-from torchmivor._running.evaluation import RunFailed
+from torchmivor._running.processes import kill_tree
+
+
+class WorkerDied(Exception):
+    """The process that had only this call has died."""
 
 
 class InlineExecutor(Executor):
@@ -24,30 +29,34 @@ class InlineExecutor(Executor):
 
 
 class Workers(Executor):
-    """One single-process pool per worker, since a crash breaks every run that shares a pool.
+    """One single-process pool per worker, since a crash breaks every run that shares a pool."""
 
-    loky sends functions by value, so those of a notebook or of an unguarded script work.
-    """
-
-    def __init__(self, count: int) -> None:
-        threads = str(max(1, (os.cpu_count() or 1) // count))
-        limits = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS")
-        self._environment = {name: os.environ.get(name, threads) for name in limits}
+    def __init__(self, new_pool: Callable[[], Any]) -> None:
+        self._new_pool = new_pool
         self._pools: list[Any] = []
         self._idle: list[Any] = []
 
-    def _new_pool(self) -> Any:
-        from loky import ProcessPoolExecutor
+    @classmethod
+    def sharing_cores(cls, count: int) -> Self:
+        """loky sends functions by value, so those of a notebook or of an unguarded script work."""
+        from loky import ProcessPoolExecutor, cpu_count
 
-        self._pools.append(
-            ProcessPoolExecutor(
-                1, initializer=_start_worker, initargs=(os.getpid(),), env=self._environment
-            )
-        )
-        return self._pools[-1]
+        # MKL and OpenBLAS fall back on this one, whereas their own variables would overrule it.
+        threads = os.environ.get("OMP_NUM_THREADS", str(max(1, cpu_count() // count)))
+        start = {"initializer": _start_worker, "initargs": (os.getpid(),)}
+        return cls(partial(ProcessPoolExecutor, 1, **start, env={"OMP_NUM_THREADS": threads}))
+
+    @classmethod
+    def like(cls, pool: Any) -> Self:
+        """Workers that start as those of a standard process pool do."""
+        start = (pool._mp_context, pool._initializer, pool._initargs)
+        return cls(partial(ProcessPoolExecutor, 1, *start))
 
     def submit(self, fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
-        pool = self._idle.pop() if self._idle else self._new_pool()
+        if not self._idle:
+            self._pools.append(self._new_pool())
+            self._idle.append(self._pools[-1])
+        pool = self._idle.pop()
         try:
             call = pool.submit(fn, *args, **kwargs)
         except BrokenExecutor:  # it died while idle
@@ -58,8 +67,7 @@ class Workers(Executor):
         def finish(call: Future[Any]) -> None:
             error = call.exception()
             if isinstance(error, BrokenExecutor):
-                detail = " ".join(f"{error} {error.__cause__ or ''}".split())
-                result.set_exception(RunFailed(f"the worker process died: {detail}"))
+                result.set_exception(WorkerDied(f"{error} {error.__cause__ or ''}"))
                 return
             self._idle.append(pool)
             if error is None:
@@ -72,7 +80,12 @@ class Workers(Executor):
 
     def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
         for pool in self._pools:
-            pool.shutdown(wait=wait, kill_workers=True)
+            if isinstance(pool, ProcessPoolExecutor):
+                for process_id in list(pool._processes or ()):
+                    kill_tree(process_id)
+                pool.shutdown(wait=wait)
+            else:
+                pool.shutdown(wait=wait, kill_workers=True)
 
 
 def _start_worker(parent_id: int) -> None:
@@ -87,15 +100,6 @@ def _start_worker(parent_id: int) -> None:
         kill_tree(os.getpid())
 
     threading.Thread(target=watch, daemon=True).start()
-
-
-def kill_tree(process_id: int) -> None:
-    """Kill a process and its descendants."""
-    with suppress(psutil.Error):
-        root = psutil.Process(process_id)
-        for process in [*root.children(recursive=True), root]:
-            with suppress(psutil.Error):
-                process.kill()
 
 
 def capacity(executor: Any) -> int:

@@ -1,44 +1,36 @@
-"""The loop of `Study.run`: keep every worker busy, and record each result the moment it exists."""
+"""The loop of `Study.run`: keep every worker busy until there is a reason to stop."""
 
-import queue
-import signal
-import threading
 import warnings
 from collections import deque
-from collections.abc import Callable, Iterator
-from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future
-from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import partial
-from itertools import takewhile
-from typing import Any
 
-import numpy as np
 from tqdm import tqdm
 
 from torchmivor._answers.stopping import Goal
-from torchmivor._engine.dispatcher import Dispatcher
 from torchmivor._record.log import Run
-from torchmivor._record.matching import Result
-from torchmivor._running.command import Command
-from torchmivor._running.evaluation import Outcome, evaluate
+from torchmivor._running.backend import Backend, Outcome
+from torchmivor._running.failures import Failures
+from torchmivor._running.failures import SimulatorError as SimulatorError
 
-_LEAST_FAILURE_STREAK = 10
 _EXPLANATIONS = {
     "budget": "the budget is spent",
     "tolerance": "the estimated region error is below the tolerance",
+    "decided": "the interval lies on one side of the acceptable share",
     "exhausted": "every possible point has been tried",
     "failures": "too many runs in a row failed",
+    "detached": "its jobs go on; run it again to collect them",
 }
-
-
-class SimulatorError(RuntimeError):
-    """Every run so far has failed. The message holds the first failure's traceback."""
 
 
 @dataclass(frozen=True)
 class RunResult:
-    """Why `Study.run` stopped: `"budget"`, `"tolerance"`, `"exhausted"` or `"failures"`.
+    """How `Study.run` ended.
+
+    Attributes:
+        stop_reason: `"budget"`, `"tolerance"`, `"decided"`, `"exhausted"`, `"failures"` or
+            `"detached"`.
+        n_runs: The study's finished runs, the failed ones included.
+        n_failed: How many of them failed.
 
     Example:
         >>> from torchmivor import Study
@@ -55,165 +47,161 @@ class RunResult:
         return f"stopped after {self.n_runs} runs ({self.n_failed} failed): {why}"
 
 
-@dataclass
 class Loop:
-    dispatcher: Dispatcher
-    simulator: Callable[[Any], Any]
-    executor: Executor
-    slots: int
-    budget: int
-    batched: bool
-    batch_size: int
-    goal: Goal
-
-    def __post_init__(self) -> None:
-        self._finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
-        self._flying: set[Future[Any]] = set()
+    def __init__(
+        self, backend: Backend, goal: Goal, *, budget: int, batch_size: int, detach: bool
+    ) -> None:
+        self._backend, self._dispatcher = backend, backend.dispatcher
+        self._goal, self._budget, self._batch_size, self._detach = goal, budget, batch_size, detach
         self._backlog: deque[Run] = deque()
-        self._streak: list[Outcome] = []
-        self._abandoned = False
+        self._trial: list[Run] = []
+        self._errors: list[Exception] = []
 
     def run(self, *, progress: bool) -> RunResult:
-        dispatcher = self.dispatcher
+        dispatcher, backend = self._dispatcher, self._backend
         dispatcher.log.refresh()
-        self._backlog.extend(run for run in dispatcher.runs("pending") if run.number <= self.budget)
-        with tqdm(
-            total=self.budget, initial=self._settled(), disable=not progress, unit="run"
-        ) as bar:
+        self._failures = Failures(dispatcher)
+        try:
+            backend.resume()
+            with tqdm(
+                total=self._budget, initial=self._settled(), disable=not progress, unit="run"
+            ) as self._bar:
+                reason = self._work()
+        except BaseException as error:
+            with backend.interrupts.deferred():
+                backend.close(error)
+            raise
+        backend.close(None)
+        return self._finish(reason)
+
+    def _work(self) -> str:
+        self._take_up_unfinished()
+        while True:
             try:
-                self._retry_if_mended()
-                while (reason := self._fill_slots()) is None or self._flying:
-                    self._collect()
-                    if progress:
-                        bar.set_postfix(failed=len(dispatcher.runs("failed")), refresh=False)
-                        bar.update(self._settled() - bar.n)
-            finally:
-                # What is cut short from here on has not failed; it stays pending.
-                self._abandoned = True
-                for future in list(self._flying):
-                    future.cancel()
-        if self._streak and not dispatcher.runs("done"):
-            first = self._streak[0]
-            raise SimulatorError(
-                f"all {self._settled()} runs so far failed; the first with: {first.reason}"
-                f"\n\n{first.traceback}".strip()
-            )
-        if reason == "failures":
-            message = f"{len(self._streak)} runs in a row failed, the last with: "
-            warnings.warn(f"{message}{self._streak[-1].reason}", UserWarning, stacklevel=3)
-        return RunResult(reason, self._settled(), len(dispatcher.runs("failed")))
+                reason = None if self._errors else self._fill_slots()
+            except Exception as error:
+                self._errors.append(error)
+            if self._backend.at_work and not self._detach:
+                while self._backend.at_work and not self._collect(wait=True):
+                    pass
+            elif self._errors:  # only now, so that the runs that were at work are recorded
+                for other in self._errors[1:]:
+                    self._errors[0].add_note(str(other))
+                raise self._errors[0]
+            elif self._backend.at_work:
+                return "detached"
+            elif reason is not None:
+                return reason
 
     def _settled(self) -> int:
-        return len(self.dispatcher.log.runs) - len(self.dispatcher.runs("pending"))
+        return len(self._dispatcher.log.runs) - len(self._dispatcher.runs("pending"))
 
-    def _retry_if_mended(self) -> None:
-        """After a streak of failures, try one again: if it works, the fault was not the points'."""
-        settled = [run for run in self.dispatcher.log.runs if run.status != "pending"]
-        failed = list(takewhile(lambda run: run.status == "failed", reversed(settled)))[::-1]
-        if failed and len(failed) >= min(len(settled), _LEAST_FAILURE_STREAK):
-            # The first of a late streak may have been a true failure, just before the fault.
-            self._submit(failed[-1:])
-            self._collect()
-            if not self._streak:
-                self._backlog.extend(failed[:-1])
+    def _take_up_unfinished(self) -> None:
+        """Line up the pending runs. After a streak of failures, first try one of those again."""
+        log, at_work = self._dispatcher.log, self._backend.at_work
+        again = log.notes.get("retry", [])
+        self._backlog.extend(
+            run
+            for place, run in enumerate(log.runs)
+            if run.number not in at_work
+            and (place < self._budget if run.status == "pending" else run.number in again)
+        )
+        failed = self._failures.worth_retrying()
+        if self._detach:  # each call sees only a few runs, so the streak is the record's
+            trailing = [run for run in self._failures.trailing() if run.number not in at_work]
+            self._failures.streak = [Outcome(run, run.outputs, run.reason) for run in trailing]
+        # The first of a late streak may have been a true failure, just before the fault.
+        if failed and not again and at_work <= {failed[-1].number}:
+            self._trial = failed
+            if not at_work and (ready := self._backend.admit(failed[-1])):
+                self._backend.start([ready])
 
     def _fill_slots(self) -> str | None:
-        """Start runs until all workers are busy (None), or say why no more will start."""
-        while len(self._flying) < self.slots:
-            if self._too_many_failures():
+        """Start runs until there is a reason to wait (None), or say why no more will start."""
+        backend, dispatcher = self._backend, self._dispatcher
+        while True:
+            while self._collect(wait=False) and not self._errors:
+                pass
+            if self._errors or self._trial or not backend.has_room:
+                return None
+            if self._failures.too_many():
                 return "failures"
-            if not self._backlog and self.dispatcher.analyst.progress(self.goal) == "tolerance":
-                return "tolerance"
+            state = "working" if self._backlog else dispatcher.analyst.progress(self._goal)
+            if state in ("tolerance", "decided"):
+                return state
+            if state == "waiting":
+                if backend.at_work:
+                    return None
+                # The runs that it waits for were asked for elsewhere, and may never be told.
+                spent = dispatcher.log.runs[: self._budget]
+                self._backlog.extend(run for run in spent if run.status == "pending")
             if not (batch := self._next_batch()):
-                return "budget" if len(self.dispatcher.log.runs) >= self.budget else "exhausted"
-            for call in [batch] if self.batched else [[run] for run in batch]:
-                self._submit(call)
-        return None
-
-    def _too_many_failures(self) -> bool:
-        least = _LEAST_FAILURE_STREAK if self.dispatcher.runs("done") else 3
-        return len(self._streak) >= max(least, self.dispatcher.settings.n_initial)
+                return "budget" if len(dispatcher.log.runs) >= self._budget else "exhausted"
+            backend.interrupts.check()
+            backend.start(batch)
 
     def _next_batch(self) -> list[Run]:
-        batch = [self._backlog.popleft() for _ in range(min(self.batch_size, len(self._backlog)))]
-        while len(batch) < self.batch_size and len(self.dispatcher.log.runs) < self.budget:
-            if (run := self.dispatcher.new_run(self.goal)) is None:
+        batch: list[Run] = []
+        log = self._dispatcher.log
+        while self._backlog and len(batch) < self._batch_size:
+            run = log.run(self._backlog.popleft().number)
+            # It may have been told or cancelled since it was lined up.
+            if run.status in ("pending", "failed") and (ready := self._backend.admit(run)):
+                batch.append(ready)
+        while len(batch) < self._batch_size and len(log.runs) < self._budget:
+            new = self._dispatcher.new_run(self._goal)
+            if new is None or (ready := self._backend.admit(new)) is None:
                 break
-            batch.append(run)
+            batch.append(ready)
         return batch
 
-    def _submit(self, runs: list[Run]) -> None:
-        simulator = self.simulator
-        if isinstance(simulator, Command):
-            simulator = partial(simulator, number=runs[0].number)
-        rows = [run.x for run in runs]
-        inputs = self.dispatcher.tensor(rows) if self.batched else np.array(rows[0])
-        future = self.executor.submit(evaluate, simulator, inputs, len(runs))
-        with _interrupts_deferred():
-            self._flying.add(future)
-            future.add_done_callback(partial(self._record, runs))
-
-    def _record(self, runs: list[Run], future: Future[Any]) -> None:
-        """Commit a call's results. This runs in the executor's thread, even during a slow fit."""
+    def _collect(self, *, wait: bool) -> bool:
+        """Take in the runs that have ended, and say whether anything has changed."""
+        backend = self._backend
+        backend.interrupts.check()
+        before = backend.at_work
         try:
-            outcomes = _outcomes(future, len(runs))
-            if not self._abandoned or any(outcome.reason is None for outcome in outcomes):
-                self._commit(runs, outcomes)
-            self._finished.put((future, outcomes))
-        except BaseException as error:
-            self._finished.put((future, error))
+            outcomes = backend.collect(wait=wait)
+            for outcome in outcomes:
+                self._failures.add(outcome)
+            self._follow_retries(outcomes)
+            self._backlog.extend(backend.returned)
+            backend.returned.clear()
+            for outcome in outcomes if not self._errors else []:
+                self._failures.check_names(outcome)
+        except Exception as error:
+            if backend.at_work == before:  # it would come again
+                raise
+            self._errors.append(error)
+        if (changed := backend.at_work != before) and not self._bar.disable:
+            self._bar.set_postfix(failed=len(self._dispatcher.runs("failed")), refresh=False)
+            self._bar.update(self._settled() - self._bar.n)
+        return changed
 
-    def _commit(self, runs: list[Run], outcomes: list[Outcome]) -> None:
-        results = [Result(r.x, o.y, o.reason) for r, o in zip(runs, outcomes, strict=True)]
-        try:
-            self.dispatcher.settle(runs, results)
-        except ValueError as error:
-            unsaved = "; ".join(f"x = {list(result.x)}, y = {result.y!r}" for result in results)
-            raise type(error)(f"{error}. Not saved, so tell it later: {unsaved}") from None
+    def _follow_retries(self, outcomes: list[Outcome]) -> None:
+        """If the trial works, the fault was not the points', and the whole streak is run again."""
+        noted = again = self._dispatcher.log.notes.get("retry", [])
+        if self._trial and self._trial[-1].number not in self._backend.at_work:
+            if outcomes and outcomes[-1].reason is None:
+                self._backlog.extend(self._trial[:-1])
+                again = [run.number for run in self._trial[:-1]]
+            self._trial = []
+        ended = {outcome.run.number for outcome in outcomes}
+        if (again := [number for number in again if number not in ended]) != noted:
+            self._dispatcher.remember("retry", again or None)
 
-    def _collect(self) -> None:
-        """Wait for one call. An error waits for the other calls, so that they are recorded."""
-        errors = []
-        while self._flying:
-            try:
-                future, outcomes = self._finished.get(timeout=1)  # so Ctrl-C works on Windows
-            except queue.Empty:
-                continue
-            self._flying.remove(future)
-            if isinstance(outcomes, BaseException):
-                errors.append(outcomes)
-            elif not errors:
-                for outcome in outcomes:
-                    self._streak = [] if outcome.reason is None else [*self._streak, outcome]
-                return
-        for other in errors[1:]:
-            errors[0].add_note(str(other))
-        raise errors[0]
-
-
-def _outcomes(future: Future[Any], count: int) -> list[Outcome]:
-    """A lost executor says nothing about the points, so that error stops the loop instead."""
-    try:
-        outcomes: list[Outcome] = future.result()
-    except (BrokenExecutor, CancelledError):
-        raise
-    except Exception as error:
-        outcomes = [Outcome.of_error(error)] * count
-    return outcomes
-
-
-@contextmanager
-def _interrupts_deferred() -> Iterator[None]:
-    """Hold a Ctrl-C back until the block has ended."""
-    previous = signal.getsignal(signal.SIGINT)
-    if threading.current_thread() is not threading.main_thread() or previous is None:
-        yield
-        return
-    received = []
-    signal.signal(signal.SIGINT, lambda *_: received.append(True))
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGINT, previous)
-        if received:
-            signal.raise_signal(signal.SIGINT)
+    def _finish(self, reason: str) -> RunResult:
+        dispatcher = self._dispatcher
+        stop = {"reason": reason, "n_runs": self._settled()}
+        for name in ("tolerance", "acceptable"):
+            stop[name] = (
+                None if (value := getattr(self._goal, name, None)) is None else float(value)
+            )
+        if dispatcher.log.notes.get("stop") != stop:
+            dispatcher.remember("stop", stop)
+        if reason != "detached":
+            if (error := self._failures.error()) is not None:
+                raise error
+            if (message := self._failures.warning()) is not None:
+                warnings.warn(message, UserWarning, stacklevel=5)
+        return RunResult(reason, self._settled(), len(dispatcher.runs("failed")))

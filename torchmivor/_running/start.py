@@ -1,23 +1,31 @@
 """`Study.run`: checks its arguments, and gives the loop the backend that they ask for."""
 
+import inspect
+from collections.abc import Callable
 from concurrent.futures import Executor
-from contextlib import ExitStack
 from typing import Any
 
 from torchmivor._answers.stopping import Goal
+from torchmivor._domain.space import Space
 from torchmivor._engine.dispatcher import Dispatcher
 from torchmivor._engine.settings import MAX_RUNS
-from torchmivor._running.executors import InlineExecutor, Workers, capacity
+from torchmivor._running.backend import Backend
+from torchmivor._running.calls import Calls
+from torchmivor._running.executors import capacity
 from torchmivor._running.loop import Loop, RunResult
+from torchmivor._running.programs.jobs import Jobs
+from torchmivor._running.programs.program import Program
 from torchmivor._support.checks import whole_number
+from torchmivor._support.interrupts import Interrupts
 
+# A goal that cannot be reached must not run for ever.
 _BUDGET_WITH_GOAL = 1000
 _MAX_WORKERS = 1024
 
 
 def run(
     dispatcher: Dispatcher,
-    simulator: Any,
+    simulator: Callable[..., Any] | Program,
     *,
     budget: int | None = None,
     tolerance: float | None = None,
@@ -30,27 +38,62 @@ def run(
     progress: bool = True,
     detach: bool = False,
 ) -> RunResult:
-    if not callable(simulator):
-        raise TypeError(f"simulator must be callable; got {simulator!r}")
-    if budget is None and tolerance is None:
-        raise ValueError("run needs a budget, a tolerance, or both")
+    if isinstance(simulator, Program):
+        if batched:
+            raise ValueError("a Program makes one run at a time, so it cannot be batched")
+        if simulator.queue is not None and executor is not None:
+            raise ValueError("give the Program a queue, or run an executor, but not both")
+    else:
+        _check_function(simulator, dispatcher.space, named)
+        if detach:
+            raise ValueError("detach needs a Program, since a Python call ends with its process")
+    if budget is None and tolerance is None and acceptable is None:
+        raise ValueError("run needs a budget, a tolerance or an acceptable share")
     if executor is not None and not isinstance(executor, Executor):
         raise TypeError(
             "executor must be a concurrent.futures.Executor, such as Dask's "
             f"client.get_executor(); got a {type(executor).__name__}"
         )
-    if acceptable is not None or named or detach:
-        raise NotImplementedError("acceptable, named and detach are not available yet")
     budget = whole_number("budget", _BUDGET_WITH_GOAL if budget is None else budget, 1, MAX_RUNS)
     batch_size = whole_number("batch_size", batch_size)
-    goal = Goal(tolerance)
+    goal = Goal(tolerance) if acceptable is None else Goal(tolerance, acceptable)
     if workers is None:
         slots = 1 if executor is None else capacity(executor)
     else:
         slots = whole_number("workers", workers, most=_MAX_WORKERS)
-    with ExitStack() as stack:
-        stack.enter_context(dispatcher.log.running())
-        if executor is None:
-            executor = stack.enter_context(InlineExecutor() if slots == 1 else Workers(slots))
-        loop = Loop(dispatcher, simulator, executor, slots, budget, batched, batch_size, goal)
+
+    interrupts = Interrupts(fatal_too=isinstance(simulator, Program))
+    with interrupts, dispatcher.log.running():
+        backend: Backend
+        if isinstance(simulator, Program):
+            backend = Jobs(dispatcher, interrupts, slots, simulator, executor, detach=detach)
+        else:
+            backend = Calls(
+                dispatcher, interrupts, slots, simulator, executor, named=named, batched=batched
+            )
+        loop = Loop(backend, goal, budget=budget, batch_size=batch_size, detach=detach)
         return loop.run(progress=progress)
+
+
+def _check_function(simulator: Any, space: Space, named: bool) -> None:
+    """Refuse a function that no run could call, before one is spent on it."""
+    if not callable(simulator):
+        raise TypeError(f"simulator must be callable, or a Program; got {simulator!r}")
+    if not named:
+        for name, value in space.inputs.items():
+            if value.names:
+                raise ValueError(
+                    f"{name} is a Choice of names, which an array cannot hold; pass named=True, "
+                    "and the simulator gets each input as a keyword argument"
+                )
+        return
+    try:
+        signature = inspect.signature(simulator, follow_wrapped=False)
+    except (TypeError, ValueError):  # a built-in function may have none
+        return
+    try:
+        signature.bind(**space.inputs)
+    except TypeError as error:
+        raise TypeError(
+            f"with named=True the simulator is called with {', '.join(space.inputs)}: {error}"
+        ) from None

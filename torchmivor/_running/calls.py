@@ -1,0 +1,256 @@
+"""A Python simulator on an executor, with each crash put down to the point that caused it."""
+
+import hashlib
+import math
+import queue
+import reprlib
+import shutil
+import uuid
+import warnings
+from collections import deque
+from collections.abc import Callable
+from concurrent.futures import (
+    BrokenExecutor,
+    CancelledError,
+    Executor,
+    Future,
+    ProcessPoolExecutor,
+)
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from torchmivor._domain.results import UnnamedOutputs, read_outputs
+from torchmivor._engine.dispatcher import Dispatcher
+from torchmivor._record.log import Run
+from torchmivor._running.backend import Backend, Outcome
+from torchmivor._running.evaluation import LONGEST_REASON, Reply, evaluate
+from torchmivor._running.executors import InlineExecutor, WorkerDied, Workers
+from torchmivor._support.interrupts import Interrupts
+
+
+@dataclass(eq=False)
+class _Call:
+    runs: list[Run]
+    suspect: bool
+    """It was at work in an earlier crash, and now runs alone."""
+
+
+class Calls(Backend):
+    def __init__(
+        self,
+        dispatcher: Dispatcher,
+        interrupts: Interrupts,
+        slots: int,
+        simulator: Callable[..., Any],
+        executor: Executor | None,
+        *,
+        named: bool,
+        batched: bool,
+    ) -> None:
+        super().__init__(dispatcher, interrupts, slots)
+        self._simulator, self._named, self._batched = simulator, named, batched
+        self._own = executor is None
+        self._executor = executor or (
+            InlineExecutor() if slots == 1 else Workers.sharing_cores(slots)
+        )
+        self._inline = isinstance(self._executor, InlineExecutor)
+        self._waiting: deque[_Call] = deque()
+        self._flying: dict[_Call, Future[Any]] = {}
+        self._ended: queue.SimpleQueue[tuple[_Call, list[Outcome] | BaseException]]
+        self._ended = queue.SimpleQueue()
+        self._receipts: Path | None = None
+
+    @property
+    def at_work(self) -> set[int]:
+        return {run.number for call in (*self._waiting, *self._flying) for run in call.runs}
+
+    @property
+    def has_room(self) -> bool:
+        alone = any(call.suspect for call in self._flying)
+        return not self._waiting and not alone and len(self._flying) < self.slots
+
+    def resume(self) -> None:
+        if self.study_file is not None and not self._inline:
+            self._key = self.study_key()
+            self._receipts = Path(f"{self.study_file}.calls")
+            self._receipts.mkdir(exist_ok=True)
+
+    def start(self, runs: list[Run]) -> None:
+        suspects = self.dispatcher.log.notes.get("suspects", [])
+        for group in [runs] if self._batched else [[run] for run in runs]:
+            self._waiting.append(_Call(group, any(run.number in suspects for run in group)))
+        self._submit_waiting()
+
+    def _submit_waiting(self) -> None:
+        while self._waiting:
+            call = self._waiting[0]
+            if self._flying and any(other.suspect for other in (call, *self._flying)):
+                return
+            self.interrupts.check()
+            self._submit(self._waiting.popleft())
+
+    def _submit(self, call: _Call) -> None:
+        arguments = (self._simulator, self._inputs(call.runs), self._receipt(call))
+        try:
+            if call.suspect:  # an executor that breaks on any call must not convict this one
+                self._executor.submit(int).result()
+            future = self._executor.submit(evaluate, *arguments, uuid.uuid4().hex)
+        except BrokenExecutor as error:
+            call.suspect, future = False, Future()
+            future.set_exception(error)
+        with self.interrupts.deferred():
+            self._flying[call] = future
+            future.add_done_callback(partial(self._receive, call))
+
+    def _inputs(self, runs: list[Run]) -> Any:
+        space = self.dispatcher.space
+        if not self._batched:
+            return space.named(runs[0].x) if self._named else np.array(runs[0].x)
+        # Another process may have no GPU.
+        X = self.dispatcher.tensor([run.x for run in runs], None if self._inline else "cpu")
+        if not self._named:
+            return X
+        points, columns = [space.named(run.x) for run in runs], dict[str, Any]()
+        for name, column in space.values(X).items():
+            if isinstance(points[0][name], str):
+                columns[name] = [point[name] for point in points]
+            else:
+                columns[name] = (
+                    column.long() if isinstance(points[0][name], int) else column.clone()
+                )
+        return columns
+
+    def _receipt(self, call: _Call) -> Path | None:
+        if self._receipts is None:
+            return None
+        identity = repr((self._key, [(run.number, run.x) for run in call.runs]))
+        return self._receipts / hashlib.sha256(identity.encode()).hexdigest()[:24]
+
+    def _receive(self, call: _Call, future: Future[Any]) -> None:
+        """Commit a call's results. This runs in the executor's thread, even during a slow fit.
+
+        Bare failures are left to the main thread: it alone knows if an interrupt caused them.
+        """
+        try:
+            reply: Reply = future.result()
+        except BaseException as error:
+            self._ended.put((call, error))
+            return
+        try:
+            outcomes = self._read(call.runs, reply)
+            if told := [outcome for outcome in outcomes if outcome.informative]:
+                self.commit(told)
+            if (receipt := self._receipt(call)) is not None:
+                with suppress(OSError):
+                    receipt.unlink()
+            # A failure from before the study was resumed may be the interrupt's, too.
+            self._ended.put((call, told if reply.replayed and not told else outcomes))
+        except BaseException as error:
+            self._ended.put((call, _NotSaved(error)))
+
+    def _read(self, runs: list[Run], reply: Reply) -> list[Outcome]:
+        needed = self.dispatcher.settings.region.outputs
+        if reply.error is not None:
+            return [Outcome(run, {}, reply.error, reply.traceback, reply.slip) for run in runs]
+        count, shown = len(runs), reprlib.repr(reply.value)
+        try:
+            rows = read_outputs(reply.value, count, needed, returned=True)
+        except UnnamedOutputs as error:
+            wanted = max(1, len(needed))
+            reason = f"the simulator returned {len(error.rows[0])} values, not {wanted}: {shown}"
+            return [Outcome(r, row, reason) for r, row in zip(runs, error.rows, strict=True)]
+        except (ValueError, TypeError) as error:
+            reason = f"the simulator returned {shown}, but {error}"[:LONGEST_REASON]
+            return [Outcome(run, {}, reason, slip=True) for run in runs]
+        outcomes = []
+        for run, row in zip(runs, rows, strict=True):
+            # A region that asks only whether runs fail takes any number as a success.
+            values = {name: row.get(name) for name in needed} or row or {"y": None}
+            bad = {name: y for name, y in values.items() if y is None or not math.isfinite(y)}
+            if count > 1 or isinstance(reply.value, dict):
+                words = [f"no {name}" if y is None else f"{name} = {y}" for name, y in bad.items()]
+                shown = ", ".join(words)
+            outcomes.append(Outcome(run, row, f"the simulator returned {shown}" if bad else None))
+        return outcomes
+
+    def collect(self, *, wait: bool) -> list[Outcome]:
+        self._submit_waiting()
+        try:
+            call, ending = self._ended.get(wait, timeout=1)  # so that Ctrl-C works on Windows
+        except queue.Empty:
+            return []
+        del self._flying[call]
+        if isinstance(ending, BaseException):
+            self.interrupts.check()
+            ending = self._blame(call, ending)
+        elif not ending:
+            self._waiting.append(call)
+        if failures := [outcome for outcome in ending if not outcome.informative]:
+            self.interrupts.check()
+            self.commit(failures)
+        if ending and call.suspect:
+            self._note_suspects(call, False)
+        return ending
+
+    def _blame(self, call: _Call, error: BaseException) -> list[Outcome]:
+        """A call that ended with no reply has failed, is to be made again, or stops the study."""
+        if isinstance(error, _NotSaved):
+            raise error.args[0]
+        broken = isinstance(error, BrokenExecutor)
+        killed = type(error).__name__ == "KilledWorker"  # Dask's, for all that a dead worker had
+        if broken and self._replace_pool():
+            self._waiting.append(call)
+            return []
+        if isinstance(error, WorkerDied) or (call.suspect and (broken or killed)):
+            reply = Reply(error=" ".join(f"the worker process died: {error}".split()))
+            return self._read(call.runs, reply)
+        if killed:
+            self._waiting.append(_Call(call.runs, suspect=True))
+            return []
+        if broken:
+            self._note_suspects(call, True)
+        if (
+            broken
+            or isinstance(error, CancelledError | OSError)
+            or not isinstance(error, Exception)
+        ):
+            raise error  # a lost executor says nothing about the points
+        return self._read(call.runs, Reply.of_error(error))
+
+    def _replace_pool(self) -> bool:
+        """A standard process pool never recovers from a crash, so go on with copies of it."""
+        if isinstance(self._executor, ProcessPoolExecutor):
+            copies = Workers.like(self._executor)
+            if copies.submit(int).exception() is not None:  # its workers cannot even start
+                copies.shutdown()
+                return False
+            warnings.warn(
+                "a worker of the ProcessPoolExecutor died, which breaks the whole pool; the study "
+                "goes on in processes of its own, started in the same way",
+                stacklevel=2,
+            )
+            self._executor, self._own = copies, True
+        return isinstance(self._executor, Workers)
+
+    def _note_suspects(self, call: _Call, suspect: bool) -> None:
+        known, these = self.dispatcher.log.notes.get("suspects", []), {r.number for r in call.runs}
+        suspects = sorted({*known, *these} if suspect else set(known) - these)
+        if suspects != known:
+            self.dispatcher.remember("suspects", suspects or None)
+
+    def close(self, error: BaseException | None) -> None:
+        for future in self._flying.values():
+            future.cancel()
+        if self._own:
+            self._executor.shutdown()
+        if self._receipts is not None and error is None and not self.dispatcher.runs("pending"):
+            shutil.rmtree(self._receipts, ignore_errors=True)
+
+
+class _NotSaved(Exception):
+    """Carries an error of the study's own across threads, apart from those of the executor."""

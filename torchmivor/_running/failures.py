@@ -1,0 +1,106 @@
+"""When failed runs mean that something is wrong with the simulator, rather than with the points."""
+
+import math
+from itertools import takewhile
+
+from torchmivor._domain.grammar import nearest
+from torchmivor._engine.dispatcher import Dispatcher
+from torchmivor._record.log import Run
+from torchmivor._running.backend import Outcome
+
+# Even where half of all runs fail, ten in a row come by chance once in a thousand.
+_STREAK = 10
+# A region with `failed` may well be nine tenths of the domain, so it takes longer to find the rest.
+_PATIENCE_WITH_FAILED = 3
+
+
+class SimulatorError(RuntimeError):
+    """Every run so far has failed, or the simulator does not give the study's outputs."""
+
+
+class _WrongOutputs(SimulatorError, ValueError):
+    pass
+
+
+class Failures:
+    """Follows the outcomes of one call of `run`."""
+
+    def __init__(self, dispatcher: Dispatcher) -> None:
+        self._dispatcher = dispatcher
+        self.streak: list[Outcome] = []
+        self._any_worked = False
+        self._first = all(run.status == "pending" or run.step == "told" for run in self._runs)
+
+    @property
+    def _runs(self) -> tuple[Run, ...]:
+        return self._dispatcher.log.runs
+
+    def trailing(self) -> list[Run]:
+        """The failed runs that the record ends with."""
+        settled = [run for run in self._runs if run.status != "pending"]
+        return list(takewhile(lambda run: run.status == "failed", reversed(settled)))[::-1]
+
+    def worth_retrying(self) -> list[Run]:
+        """The runs of a streak that a typo or an outage, since mended, may have caused."""
+        failed, settled = self.trailing(), sum(run.status != "pending" for run in self._runs)
+        return failed if len(failed) >= min(settled, _STREAK) else []
+
+    def add(self, outcome: Outcome) -> None:
+        if outcome.reason is None:
+            self.streak, self._any_worked = [], True
+        else:
+            self.streak.append(outcome)
+
+    def too_many(self) -> bool:
+        settings = self._dispatcher.settings
+        most: float = max(_STREAK if self._dispatcher.runs("done") else 3, settings.n_initial)
+        if settings.region.uses_failed and not all(outcome.slip for outcome in self.streak):
+            most = math.inf if self._any_worked else _PATIENCE_WITH_FAILED * max(most, _STREAK)
+        return len(self.streak) >= most
+
+    def check_names(self, outcome: Outcome) -> None:
+        """Refuse to go on if a run gave other outputs than those that the study asks about."""
+        first, self._first = self._first, False
+        settings, inputs = self._dispatcher.settings, list(self._dispatcher.space.inputs)
+        needed, given = settings.region.outputs, outcome.outputs
+        if outcome.reason is None or not given:
+            return
+        seen = {name for run in self._runs if run.step != "told" for name in run.outputs}
+        absent = [name for name in needed if name not in seen]
+        others = [name for name in given if name not in needed and math.isfinite(given[name])]
+        # A run that failed may give an error code in place of its outputs, so one is no proof.
+        unlike = len(absent) == len(needed) and len(others) > 1
+        likely = (unlike or (first and others)) and not settings.region.uses_failed
+        if not absent or not (likely or any(nearest(name, others + inputs) for name in absent)):
+            return
+        kept = f"Run {outcome.run.number} is kept, with " + ", ".join(
+            f"{name} = {y:g}" for name, y in given.items()
+        )
+        if settings.limit is not None:
+            raise _WrongOutputs(
+                "a study with a limit takes one plain number from the simulator. For outputs by "
+                'name, return a mapping and state a region, such as region="stress > 300 or '
+                f'deflection > 12"; revise does that in place. {kept}'
+            )
+        missing = settings.region.missing([*seen], inputs)
+        raise _WrongOutputs(
+            f"the region needs {missing}, which the simulator did not return; mend the simulator, "
+            f"or revise the region. {kept}"
+        )
+
+    def error(self) -> SimulatorError | None:
+        """The error to end with, if no run has ever worked."""
+        if not self.streak or self._dispatcher.runs("done"):
+            return None
+        first, count = self.streak[0], len(self._dispatcher.runs("failed"))
+        return SimulatorError(
+            f"all {count} runs so far failed; the first with: {first.reason}"
+            f"\n\n{first.traceback}".strip()
+        )
+
+    def warning(self) -> str | None:
+        if len(self.streak) < _STREAK or not (
+            self.too_many() or self._dispatcher.settings.region.uses_failed
+        ):
+            return None
+        return f"{len(self.streak)} runs in a row failed, the last with: {self.streak[-1].reason}"

@@ -1,0 +1,1 @@
+"""An external program as a simulator: what it is given, where it runs, and what it leaves."""

@@ -1,0 +1,95 @@
+"""The fields of a command or a template, and the numbers that they can hold."""
+
+import re
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from decimal import Context, Decimal
+from typing import Any
+
+from torchmivor._support.text import unicode_encoding
+
+_FIELD = re.compile(r"\{([^{}:\n]+)(?::([^{}\n]*))?\}")
+_PRECISION_AND_TYPE = re.compile(r"(?:\.(\d+))?([a-zA-Z%]?)$")
+# CalculiX reads 20 characters of a number, and so takes 7.400000000000001e-05 for 7.4.
+_WIDEST_PLAIN = 20
+
+
+def fields(text: str) -> Iterator[tuple[str, str]]:
+    """The name and the format of each `{name}` and `{name:format}`."""
+    return ((match[1], match[2] or "") for match in _FIELD.finditer(text))
+
+
+def fill(text: str, values: Mapping[str, Any]) -> str:
+    """Put each value in place of its fields. Other braces stay as they are."""
+
+    def replacement(match: re.Match[str]) -> str:
+        if match[1] not in values:
+            return match[0]
+        value, spec = values[match[1]], match[2] or ""
+        try:
+            if isinstance(value, float) and Format.of(spec).plain:
+                value = _shortened(value)
+            return format(value, spec)
+        except (ValueError, OverflowError) as error:
+            kind = "format for a name" if isinstance(value, str) else "number format"
+            raise ValueError(f"{match[0]} is not a valid {kind}: {error}") from None
+
+    return _FIELD.sub(replacement, text)
+
+
+def _shortened(value: float) -> float:
+    roundings = (float(f"{value:.{digits}g}") for digits in range(17, 0, -1))
+    return next(short for short in roundings if len(repr(short)) <= _WIDEST_PLAIN)
+
+
+@dataclass(frozen=True)
+class Format:
+    """What a format keeps of a number: some decimals, some significant digits, or nearly all."""
+
+    decimals: int | None = None
+    digits: int | None = None
+
+    @classmethod
+    def of(cls, spec: str) -> "Format":
+        match = _PRECISION_AND_TYPE.search(spec)
+        assert match is not None
+        precision, kind = int(match[1] or 6), match[2].lower()
+        if kind in ("f", "%"):
+            return cls(decimals=precision + 2 * (kind == "%"))
+        if kind in ("e", "g", "n") or match[1]:
+            return cls(digits=max(1, precision + (kind == "e")))
+        return cls()
+
+    @property
+    def plain(self) -> bool:
+        return self.decimals is None and self.digits is None
+
+    def round(self, value: float) -> float:
+        if self.decimals is not None:
+            return round(value, self.decimals) + 0.0
+        return _shortened(value) if self.digits is None else float(f"{value:.{self.digits}g}")
+
+    def beside(self, value: float) -> tuple[float, float]:
+        """The next number below a rounded one that the format can hold, and the next above."""
+        if self.decimals is not None:
+            step = 10.0**-self.decimals
+            return self.round(value - step), self.round(value + step)
+        context, exact = Context(prec=self.digits or 13), Decimal(repr(value))
+        return float(context.next_minus(exact)), float(context.next_plus(exact))
+
+
+@dataclass(frozen=True)
+class Template:
+    """An input file with fields. Its encoding and line ends are kept."""
+
+    content: bytes
+
+    @property
+    def text(self) -> str:
+        try:
+            return self.content.decode(unicode_encoding(self.content), "surrogateescape")
+        except UnicodeDecodeError as error:
+            raise ValueError(f"the template is not text: {error}") from None
+
+    def render(self, values: Mapping[str, Any]) -> bytes:
+        return fill(self.text, values).encode(unicode_encoding(self.content), "surrogateescape")

@@ -1,0 +1,142 @@
+"""The public description of an external program."""
+
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from torchmivor._domain.space import Space
+from torchmivor._running.programs.readers import Reader
+from torchmivor._running.programs.rounding import Lattice
+from torchmivor._running.programs.setup import Setup
+from torchmivor._running.programs.slurm import Slurm
+from torchmivor._support.checks import positive_number, unknown
+
+PathLike = str | os.PathLike[str]
+_ON_CHANGE = ("warn", "refuse", "accept")
+
+
+class Program:
+    """An external program as a simulator. Each run starts in a folder of its own, with no shell.
+
+    Args:
+        command: The program and its arguments. `{name}` is an input's value, and `{name:.4e}`
+            formats it. `{python}` is this Python, and `{here}` is the folder `here`. A word that
+            names a file there becomes its full path.
+        template: A file with such fields, to be filled in for each run.
+        input_file: What the filled copy is called.
+        result_file: Where results are, in the run's folder; by default, standard output.
+        result_pattern: A regular expression with one group around the result; the last match
+            counts. By default the output must end with the number.
+        outputs: For each of several outputs, its pattern, or `{"pattern": ..., "file": ...}`.
+        files: Files and folders to copy into each run's folder.
+        timeout: Seconds of running, after which a run is ended and fails.
+        on_change: If the model is edited after it has given results: `"warn"`, `"refuse"`, or
+            `"accept"` to go on without a word.
+        queue: `Slurm(...)` sends each run to the queue.
+        leave_running: An interrupt leaves the jobs running, for the next `run` to collect.
+        here: The folder that relative paths start from.
+        folder: Where the runs' folders go; by default beside the study's file.
+
+    Example:
+        >>> from torchmivor import Study
+        >>> program = Program(["{python}", "-c", "print({a} + {b})"])
+        >>> study = Study({"a": (0, 1), "b": (0, 1)}, limit=1.5)
+        >>> study.run(program, budget=2, progress=False)
+        RunResult(stop_reason='budget', n_runs=2, n_failed=0)
+    """
+
+    def __init__(
+        self,
+        command: Sequence[PathLike] = (),
+        *,
+        template: PathLike | None = None,
+        input_file: str | None = None,
+        result_file: str | None = None,
+        result_pattern: str | None = None,
+        outputs: Mapping[str, str | Mapping[str, str]] | None = None,
+        files: Sequence[PathLike] = (),
+        timeout: float | None = None,
+        on_change: str = "warn",
+        queue: Slurm | None = None,
+        leave_running: bool = False,
+        here: PathLike = ".",
+        folder: PathLike | None = None,
+    ) -> None:
+        if not _is_list_of_texts(command) or not command:
+            raise ValueError("run needs a command, as a list of texts; or else use ask and tell")
+        if not _is_list_of_texts(files):
+            raise ValueError(f'files must be a list of texts, such as ["mesh.inc"]; got {files!r}')
+        if (template is None) != (input_file is None):
+            raise ValueError("template and input_file go together")
+        if on_change not in _ON_CHANGE:
+            raise unknown("on_change", on_change, _ON_CHANGE)
+        if queue is not None and not isinstance(queue, Slurm):
+            raise TypeError(f"queue must be a Slurm, such as Slurm(['--time=60']); got {queue!r}")
+        base = Path(here).expanduser().resolve()
+        self.folder = None if folder is None else base / Path(folder).expanduser()
+        self.timeout = None if timeout is None else positive_number("timeout", timeout)
+        self.on_change, self.queue, self.leave_running = on_change, queue, leave_running
+        self._default = Reader(result_file and _inside(result_file), result_pattern)
+        self._default.check("result_pattern")
+        if outputs is not None and not isinstance(outputs, Mapping):
+            raise ValueError(f"outputs must map each name to its pattern; got {outputs!r}")
+        self._outputs = {name: self._reader(name, how) for name, how in (outputs or {}).items()}
+        self._setup = Setup(
+            tuple(map(os.fspath, command)),
+            base,
+            None if template is None else base / Path(template).expanduser(),
+            input_file and _inside(input_file),
+            tuple(map(os.fspath, files)),
+            tuple(r.file for r in (self._default, *self._outputs.values()) if r.file),
+        )
+        self._setup.check(queued=queue is not None)
+
+    def _reader(self, name: str, how: Any) -> Reader:
+        how = {"pattern": how} if isinstance(how, str) else how
+        if not isinstance(how, Mapping) or not all(isinstance(v, str) for v in how.values()):
+            raise ValueError(f"the output {name!r} needs a pattern or a file, as text; got {how!r}")
+        for key in how.keys() - {"pattern", "file"}:
+            raise unknown(f"key of the output {name!r}:", key, ["pattern", "file"])
+        file = _inside(how["file"]) if "file" in how else self._default.file
+        reader = Reader(file, how.get("pattern"))
+        reader.check(f"the pattern of {name!r}")
+        return reader
+
+    def check(self, space: Space, outputs: Sequence[str]) -> None:
+        """Refuse a study whose inputs cannot be written, or whose outputs cannot be read."""
+        Lattice(space, self._setup.text(self._setup.read_template()))
+        self._readers(outputs)
+
+    def _readers(self, needed: Sequence[str]) -> dict[str, Reader]:
+        readers = dict(self._outputs)
+        if not (absent := [name for name in needed if name not in readers]):
+            return readers or ({"y": self._default} if self._default != Reader() else {})
+        if len(absent) == 1 and (not readers or self._default.pattern is not None):
+            return {absent[0]: self._default} | readers
+        if list(needed) == ["y"]:  # a limit names no output
+            if len(readers) == 1:
+                return {"y": readers.popitem()[1]}
+            raise ValueError(
+                f"a limit is for one output, but there are {', '.join(readers)}; state a region"
+            )
+        if not readers:
+            raise ValueError(
+                f"the region needs {', '.join(needed)}; give each a pattern in outputs"
+            )
+        raise ValueError(f"the region has an {unknown('output', absent[0], readers)}")
+
+    def __repr__(self) -> str:
+        return f"<Program {' '.join(self._setup.command)}>"
+
+
+def _is_list_of_texts(words: Any) -> bool:
+    return isinstance(words, list | tuple) and all(
+        isinstance(word, str | os.PathLike) and "\0" not in os.fspath(word) for word in words
+    )
+
+
+def _inside(name: PathLike) -> str:
+    if Path(name).is_absolute() or ".." in Path(name).parts:
+        raise ValueError(f"{name!r} must be inside the run's own folder")
+    return os.fspath(name)

@@ -1,0 +1,137 @@
+"""The points that a program can be given, when its fields round them."""
+
+import heapq
+import math
+from collections.abc import Collection, Iterator
+
+import torch
+
+from torchmivor._domain.space import Space
+from torchmivor._running.programs.fields import Format, fields, fill
+
+Point = tuple[float, ...]
+# Beside the points already run, how many that are out of bounds a search may pass through.
+_MOST_DETOURS = 2000
+# A fine field's next number is all but the same point, so a step spans this share of the range.
+_LEAST_STEP = 1e-3
+# A constant or a listed value is not moved, so its field must hold it to six digits, as `g` does.
+_FAITHFUL = 5e-6
+
+
+class Lattice:
+    """Building one checks the fields of `text` against the inputs."""
+
+    def __init__(self, space: Space, text: str) -> None:
+        self._space, self._inputs = space, list(space.inputs.values())
+        specs: dict[str, set[str]] = {name: set() for name in space.inputs}
+        for name, spec in fields(text):
+            specs.get(name, set()).add(spec)
+        for name, value in space.inputs.items():
+            if not specs[name] and not value.constant:
+                raise ValueError(f"neither the command nor the template has {{{name}}}")
+        self._formats = [
+            sorted({Format.of(spec) for spec in found}, key=str) for found in specs.values()
+        ]
+        middle = tuple(space.from_unit(torch.full((1, space.d), 0.4871).double())[0].tolist())
+        fill(text, space.named(middle))
+        self.doubts: list[str] = []
+        for column, (name, value) in enumerate(space.inputs.items()):
+            if not value.names:
+                self._check(column, name, middle[column])
+
+    def _check(self, column: int, name: str, typical: float) -> None:
+        value, formats = self._inputs[column], self._formats[column]
+        if value.constant or value.levels:
+            for level in self._some_levels(column, typical):
+                written = self._finest(column, level).round(level)
+                if not math.isclose(written, level, rel_tol=_FAITHFUL):
+                    raise ValueError(
+                        f"the field of {name} would write {level:.12g} as {written:.12g}; "
+                        "give its format more digits"
+                    )
+        elif len({f"{one.round(typical):.5g}" for one in formats}) > 1:
+            self.doubts.append(
+                f"the fields of {name} round it differently; the most precise one is recorded"
+            )
+
+    def _some_levels(self, column: int, typical: float) -> list[float]:
+        value = self._inputs[column]
+        if value.constant:
+            return [typical]
+        shares = torch.linspace(0, 1, 1001, dtype=torch.float64)
+        return list(set(value.from_unit(shares).tolist()))
+
+    def _finest(self, column: int, x: float) -> Format:
+        """Of an input's fields, the one that keeps most of a number of this size."""
+        leading = math.floor(math.log10(abs(x))) if x else 0
+
+        def digits(one: Format) -> float:
+            return (one.digits or 17) if one.decimals is None else one.decimals + leading + 1
+
+        return max(self._formats[column], key=digits, default=Format())
+
+    def _moves(self, column: int) -> bool:
+        value = self._inputs[column]
+        return not (value.constant or value.levels)
+
+    def nearest_new(self, x: Point, taken: Collection[Point]) -> Point | None:
+        """The point nearest `x` that the fields hold exactly, is allowed, and is not taken."""
+        start = self._rounded(x)
+        target = self._units([x])[0]
+        front, seen, detours = [(0.0, start)], {start}, 0
+        while front and detours < _MOST_DETOURS:
+            _, point = heapq.heappop(front)
+            if point not in taken and self._allowed(point):
+                return point
+            detours += point not in taken
+            if near := [other for other in self._neighbours(point) if other not in seen]:
+                seen.update(near)
+                units = self._units(near)
+                # A step may lead back towards the ranges, but never further from them.
+                beyond, limit = _beyond(units), _beyond(self._units([point]))
+                keep = ((beyond == 0) | (beyond < limit)).tolist()
+                distances = (units - target).square().sum(1).nan_to_num(math.inf).tolist()
+                for other, distance, kept in zip(near, distances, keep, strict=True):
+                    if kept:
+                        heapq.heappush(front, (distance, other))
+        return None
+
+    def _allowed(self, point: Point) -> bool:
+        X = torch.tensor([point], dtype=torch.float64)
+        space = self._space
+        return space.first_outside(X) is None and bool(space.allowed(space.to_unit(X)).all())
+
+    def _rounded(self, x: Point) -> Point:
+        return tuple(
+            self._finest(column, value).round(value) if self._moves(column) else value
+            for column, value in enumerate(x)
+        )
+
+    def _units(self, points: list[Point]) -> torch.Tensor:
+        return self._space.to_unit(torch.tensor(points, dtype=torch.float64))
+
+    def _neighbours(self, point: Point) -> Iterator[Point]:
+        for column, x in enumerate(point):
+            for other in self._beside(column, x):
+                yield (*point[:column], other, *point[column + 1 :])
+
+    def _beside(self, column: int, x: float) -> list[float]:
+        value = self._inputs[column]
+        if self._moves(column):
+            held, u = self._finest(column, x), value.to_unit(torch.tensor([x], dtype=torch.float64))
+            low, high = value.from_unit(
+                (u + u.new_tensor([-1, 1]) * _LEAST_STEP).clamp(0, 1)
+            ).tolist()
+            below, above = held.beside(x)
+            return [min(below, held.round(low)), max(above, held.round(high))]
+        if value.names:
+            return [float(index) for index in range(len(value.names))]
+        levels = sorted({x, *self._some_levels(column, x)})
+        place = levels.index(x)
+        return levels[max(0, place - 1) : place + 2]
+
+
+def _beyond(units: torch.Tensor) -> torch.Tensor:
+    """How far each point lies outside the unit cube, but for rounding errors."""
+    excess = ((units - 0.5).abs() - 0.5 - 1e-9).clamp(min=0)
+    return excess.nan_to_num(1e6, posinf=1e6).sum(1)
