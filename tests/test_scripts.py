@@ -1,9 +1,15 @@
+from contextlib import nullcontext
+
 import benchmark_accuracy
+import benchmark_pool_size
+import benchmark_speed
 import numpy as np
 import pytest
 import reproduce_paper
+import torch
 from classifiers import ExpectationPropagation, initial_kernel
 from scipy.special import ndtr
+from stand_in import StandIn
 from support import rand
 
 from torchmivor import Study
@@ -36,7 +42,11 @@ def test_the_gradient_of_its_evidence():
 
 @pytest.mark.parametrize(
     ("script", "line", "figures"),
-    [(reproduce_paper, "| kriging | 4 of 6 |", 4), (benchmark_accuracy, "| Geometric mean |", 0)],
+    [
+        (reproduce_paper, "| kriging | 4 of 6 |", 4),
+        (benchmark_accuracy, "| Geometric mean |", 0),
+        (benchmark_pool_size, "| ellipsoid10 | 3 | mivor+ |", 0),
+    ],
 )
 def test_quick_mode_runs_and_resumes(script, line, figures, tmp_path, monkeypatch):
     arguments = ["--quick", "--processes", "1", "--output", str(tmp_path)]
@@ -50,3 +60,21 @@ def test_quick_mode_runs_and_resumes(script, line, figures, tmp_path, monkeypatc
     monkeypatch.delattr(Study, "run")
     script.main(arguments)
     assert (tmp_path / "tables.md").read_text(encoding="utf-8") == tables
+
+
+@pytest.mark.parametrize(
+    ("device", "parts"),
+    [
+        ("cpu", ["predict", "nearest", "waits", "pools"]),
+        # The rest differ only in size, or never touch the device.
+        ("cuda", ["predict", "nearest", "pools", "runs", "memory", "steps", "fit", "workers"]),
+    ],
+)
+def test_the_speed_benchmark_runs(device, parts, capsys):
+    with StandIn() if device == "cuda" and not torch.cuda.is_available() else nullcontext():
+        benchmark_speed.main(["--quick", "--device", device, "--only", *parts])
+    rows = [line.split(" | ") for line in capsys.readouterr().out.splitlines()[4:]]
+    assert len(rows) > len(parts)
+    assert all(
+        float(seconds) > 0 if seconds else "waits" in remark for _, seconds, _, remark in rows
+    )
