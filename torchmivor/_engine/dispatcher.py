@@ -147,8 +147,7 @@ class Dispatcher:
             if skip_known:
                 results = unknown_results(results, self.log.runs, needed, corrections=replace)
             known = [*self.log.runs, *self.runs("cancelled")]
-            runs = match(results, known, self.space, needed, replace=replace)
-            return self._write(list(zip(runs, results, strict=True)))
+            return self._write(match(results, known, self.space, needed, replace=replace))
 
     def _write(self, pairs: Sequence[tuple[Run | None, Result]]) -> list[Run]:
         """Give each run its result. A result without a run becomes a new one."""
@@ -213,18 +212,18 @@ class Dispatcher:
         `change` maps the present settings to the new ones and the stored outputs to rename.
         """
         log = self.log
-        log.refresh()
         while True:
-            old = self.settings
+            log.refresh()
+            old, history = self.settings, log.history
             new, renamed = change(old)
             if not (changes := revision.changes(old, new)):
                 return []
             new.space.require_room(new.n_candidates, self.device)
+            runs = revision.revised_runs(history, old, new, renamed)
             # Runs under way would come back in the columns and names of the old question.
             with log.running(), log.transaction():
-                if self.settings is not old:
+                if self.settings is not old or log.history != history:
                     continue
-                runs = revision.revised_runs(log.history, old, new, renamed)
                 new = dataclasses.replace(new, revised_at=log.last_number)
                 entry = {"after": log.last_number, "changes": changes}
                 notes = {k: v for k, v in log.notes.items() if k not in revision.OUTDATED_NOTES}

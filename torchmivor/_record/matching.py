@@ -27,25 +27,19 @@ def unknown_results(
     *,
     corrections: bool = False,
 ) -> list[Result]:
-    """The results that no run holds yet, allowing for a spreadsheet's 15 digits.
+    """The results that no run holds yet.
 
     A failure at a point that has its outputs is old news, unless the results are corrections.
     """
 
-    def key(values: Sequence[float]) -> tuple[str, ...]:
-        return tuple(f"{value + 0.0:.12g}" for value in values)
-
     def holds(run: Run, result: Result) -> bool:
         if succeeded(run.outputs, needed) and not succeeded(result.outputs, needed):
             return not corrections
-        told = {name: y for name, y in result.outputs.items() if math.isfinite(y)}
-        return key([run.outputs.get(name, math.nan) for name in told]) == key(list(told.values()))
+        told, held = _numbers(result), _numbers(run)
+        return told.keys() <= held.keys() and _agree(told, held, () if corrections else needed)
 
-    at = defaultdict(list)
-    for run in runs:
-        if run.status in ("done", "failed"):
-            at[key(run.x)].append(run)
-    return [r for r in results if not any(holds(run, r) for run in at[key(r.x)])]
+    at = _settled_by_point(runs)
+    return [r for r in results if not any(holds(run, r) for run in at[_key(r.x)])]
 
 
 def match(
@@ -55,16 +49,61 @@ def match(
     needed: Sequence[str],
     *,
     replace: bool,
-) -> list[Run | None]:
-    """For each result, the pending run it settles, the failed one it mends, or the one it replaces.
+) -> list[tuple[Run | None, Result]]:
+    """Each result with the run that it settles, mends, completes or replaces, or with None.
 
     No run is matched twice.
     """
-    runs = [run for run in runs if replace or not succeeded(run.outputs, needed)]
-    settled = np.array([run.status in ("done", "failed") for run in runs], dtype=bool)
-    # Without `replace`, only a success takes the place of an earlier result.
-    barred = (settled & (not replace and not succeeded(r.outputs, needed)) for r in results)
-    return nearest_runs([result.x for result in results], runs, space, barred)
+    completed = {} if replace else _completions(results, runs, needed)
+    taken = {run.number for run, _ in completed.values()}
+    others = [result for index, result in enumerate(results) if index not in completed]
+    runs = [run for run in runs if run.number not in taken and (replace or run.status != "done")]
+    failed = np.array([run.status == "failed" for run in runs], dtype=bool)
+    barred = (failed & (not replace and not succeeded(r.outputs, needed)) for r in others)
+    found = zip(nearest_runs([r.x for r in others], runs, space, barred), others, strict=True)
+    return [completed.get(index) or next(found) for index in range(len(results))]
+
+
+def _completions(
+    results: Sequence[Result], runs: Sequence[Run], needed: Sequence[str]
+) -> dict[int, tuple[Run, Result]]:
+    """By index, the results that agree with a run and add to it, merged with that run."""
+    at, found = _settled_by_point(runs), {}
+    for index, result in enumerate(results):
+        told, there = _numbers(result), at[_key(result.x)]
+        for run in there:
+            held = _numbers(run)
+            added = told.keys() - held.keys()
+            if added and _agree(told, held, needed):
+                outputs = {**run.outputs, **result.outputs, **held}
+                reason = run.reason if added.isdisjoint(needed) else result.reason
+                found[index] = run, Result(run.x, outputs, reason, result.version)
+                there.remove(run)
+                break
+    return found
+
+
+def _agree(told: dict[str, float], held: dict[str, float], needed: Sequence[str]) -> bool:
+    """Whether the needed outputs that both have are equal; with none needed, all that both have."""
+    shared = [name for name in needed or told if name in told and name in held]
+    return _key(told[name] for name in shared) == _key(held[name] for name in shared)
+
+
+def _numbers(holder: Run | Result) -> dict[str, float]:
+    return {name: y for name, y in holder.outputs.items() if not math.isnan(y)}
+
+
+def _key(values: Iterable[float]) -> tuple[str, ...]:
+    """The same for numbers that differ only past a spreadsheet's 15 digits."""
+    return tuple(f"{value + 0.0:.12g}" for value in values)
+
+
+def _settled_by_point(runs: Sequence[Run]) -> dict[tuple[str, ...], list[Run]]:
+    at = defaultdict(list)
+    for run in runs:
+        if run.status in ("done", "failed"):
+            at[_key(run.x)].append(run)
+    return at
 
 
 def nearest_runs(
