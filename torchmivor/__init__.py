@@ -7,7 +7,7 @@ if TYPE_CHECKING:
     from torchmivor import acquisition, geometry, problems, strategies
     from torchmivor._answers.estimate import Estimate
     from torchmivor._domain.designs import tplhd
-    from torchmivor._domain.inputs import Integer, Log
+    from torchmivor._domain.inputs import Choice, Distribution, Integer, Log
     from torchmivor._record.log import Run
     from torchmivor._record.storage import StorageError
     from torchmivor._running.loop import RunResult, SimulatorError
@@ -16,6 +16,8 @@ if TYPE_CHECKING:
 
 __version__ = "0.2.0"
 __all__ = [
+    "Choice",
+    "Distribution",
     "Estimate",
     "Integer",
     "Log",
@@ -34,6 +36,8 @@ __all__ = [
 
 # Names load on first use, so that `--help` and worker processes do not wait for torch.
 _HOMES = {
+    "Choice": "_domain.inputs",
+    "Distribution": "_domain.inputs",
     "Estimate": "_answers.estimate",
     "Integer": "_domain.inputs",
     "Log": "_domain.inputs",

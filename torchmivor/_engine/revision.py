@@ -35,8 +35,7 @@ def revised_settings(
     """
     space = old.space
     if bounds is not None or domain:
-        kept = {key: getattr(space, key, None) for key in ("correlation", "constraint")}
-        kept["correlation_kind"] = getattr(space, "correlation_kind", "pearson")
+        kept = {key: getattr(space, key) for key in ("correlation", "correlation_kind", "constraint")}
         space = Space(_merged(space, {} if bounds is None else bounds), **kept | domain)
     if limit is None and region is None:
         limit, region = old.limit, old.region.text if old.limit is None else None
@@ -99,10 +98,19 @@ def kernel_after(old: Settings, strategy: Strategy | None) -> str:
     return strategy.kernel
 
 
+def successor(old: Settings, new: Settings) -> Settings:
+    """`new`, with a place in X for each run that was made under `old`."""
+    before, after = old.space.inputs, new.space.inputs
+    if other := sorted(before.keys() ^ after.keys()):
+        raise ValueError(f"{', '.join(map(repr, other))}: {_SAME_INPUTS}")
+    for name in after:
+        if bool(before[name].names) != bool(after[name].names):
+            raise ValueError(f"{name!r} cannot change between names and numbers in a revision")
+    return dataclasses.replace(new, space=new.space.after(old.space))
+
+
 def changes(old: Settings, new: Settings) -> list[str]:
     """One phrase for each setting that differs."""
-    if other := sorted(old.space.inputs.keys() ^ new.space.inputs.keys()):
-        raise ValueError(f"{', '.join(map(repr, other))}: {_SAME_INPUTS}")
     try:
         before, after = old.describe(), new.describe()
     except ValueError:  # a study in memory may have inputs that no file could describe
@@ -154,4 +162,4 @@ def _is_needless(run: Run, space: Space) -> bool:
     if run.status != "pending" or run.job is not None:
         return False
     X = torch.tensor([run.x], dtype=torch.float64)
-    return space.first_outside(X) is not None or not space.allowed(space.to_unit(X)).item()
+    return space.first_outside(X) is not None or not space.allowed_points(X).item()

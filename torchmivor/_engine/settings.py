@@ -145,7 +145,7 @@ def checked_region(
         raise ValueError("target goes with a limit; a region says itself which side is class 1")
     region = Region.parse(text, space.inputs)
     for name in region.inputs:
-        if getattr(space.inputs[name], "names", ()):
+        if space.inputs[name].names:
             raise ValueError(f"region cannot compute with {name!r}, which is a choice of names")
     if not getattr(strategy, "handles_regions", True):
         assert strategy is not None
@@ -184,7 +184,9 @@ def _flatten(settings: dict[str, Any]) -> dict[str, Any]:
             flat.pop(key, None)
     if bounds := flat.pop("bounds", None):
         flat["the list of inputs in bounds"] = [name for name, _ in bounds]
-        flat |= {f"bounds[{name!r}]": axis for name, axis in bounds}
+        for name, entry in bounds:
+            entry.pop("retired", None)  # names that a revision dropped are not the user's to state
+            flat[f"bounds[{name!r}]"] = entry
     return flat
 
 

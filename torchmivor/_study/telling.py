@@ -19,7 +19,7 @@ Rows = list[dict[str, float]]
 
 def read_points(dispatcher: Dispatcher, X: Any) -> Tensor:
     """Points of the domain, or runs that a revision has left outside it."""
-    points = dispatcher.space.check(X)
+    points = dispatcher.space.check(X, inside=False)
     if (problem := dispatcher.first_stray(points)) is not None:
         raise ValueError(f"X, row {problem[0]}: {problem[1]}")
     return points
