@@ -127,7 +127,9 @@ def test_columns_and_names_keep_their_meaning_in_another_order(tmp_path):
     study.tell(points, [0, 1, 2])
     study.revise({"t": Integer(0, 9), "wood": Choice(["elm", "fir", "oak"])})
     assert (study.names, study.X[[0, 2]].tolist()) == (("t", "wood"), [[1, 2], [3, 0]])
-    study = Study({"t": Integer(0, 9), "wood": Choice(["elm", "fir", "oak"])}, limit=1, path=tmp_path / "s.db")
+    study = Study(
+        {"t": Integer(0, 9), "wood": Choice(["elm", "fir", "oak"])}, limit=1, path=tmp_path / "s.db"
+    )
     study.revise({"wood": Choice(woods), "t": (0, 9)})
     assert study.X.tolist() == [[0, 1], [1, 2.5], [2, 3]]
 

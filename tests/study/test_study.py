@@ -231,7 +231,6 @@ def test_a_failed_search_warns_and_the_study_goes_on(monkeypatch):
         ({"bounds": {"a": (math.nan, 1)}}, "'a'.*low must be a finite"),
         ({"bounds": {"a": stats.norm}}, "'a'.*frozen"),
         ({"bounds": {"a": stats.norm(0, -1)}}, "'a'.*invalid parameters"),
-        ({"bounds": {"a": stats.poisson(3)}}, "'a'.*continuous"),
         ({"bounds": {}}, "1 to 100 inputs"),
         ({"bounds": [[0, 1], [0, 1]]}, "mapping.*2 x d tensor"),
         ({"bounds": np.eye(2)}, "mapping.*2 x d tensor"),

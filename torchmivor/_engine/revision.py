@@ -35,7 +35,9 @@ def revised_settings(
     """
     space = old.space
     if bounds is not None or domain:
-        kept = {key: getattr(space, key) for key in ("correlation", "correlation_kind", "constraint")}
+        kept = {
+            key: getattr(space, key) for key in ("correlation", "correlation_kind", "constraint")
+        }
         space = Space(_merged(space, {} if bounds is None else bounds), **kept | domain)
     if limit is None and region is None:
         limit, region = old.limit, old.region.text if old.limit is None else None
@@ -111,11 +113,9 @@ def successor(old: Settings, new: Settings) -> Settings:
 
 def changes(old: Settings, new: Settings) -> list[str]:
     """One phrase for each setting that differs."""
-    try:
-        before, after = old.describe(), new.describe()
-    except ValueError:  # a study in memory may have inputs that no file could describe
-        return ["the settings changed"]
-    return [f"{key} was {a} and is {b}" for key, a, b in differences(before, after)]
+    return [
+        f"{key} was {a} and is {b}" for key, a, b in differences(old.describe(), new.describe())
+    ]
 
 
 def revised_runs(

@@ -20,6 +20,7 @@ from torchmivor.strategies import Strategy
 MAX_RUNS = 10_000
 SIGNS = {"above": 1.0, "below": -1.0}
 LIMIT_OUTPUT = "y"
+_LONGEST_SHOWN = 300  # a histogram's description would fill the screen
 _PLAIN = ("limit", "target", "seed", "n_initial", "n_candidates", "noise", "kernel", "revised_at")
 
 
@@ -200,4 +201,5 @@ def _meaning(key: str, value: Any, input_names: Iterable[str]) -> Any:
 
 
 def _shown(value: Any) -> str:
-    return "absent" if value is None else json.dumps(value, ensure_ascii=False)
+    text = "absent" if value is None else json.dumps(value, ensure_ascii=False)
+    return text if len(text) <= _LONGEST_SHOWN else f"{text[:_LONGEST_SHOWN]}..."
