@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from torchmivor._domain.inputs import Choice, Distribution, Integer, Log
     from torchmivor._record.log import Run
     from torchmivor._record.storage import StorageError
-    from torchmivor._running.loop import RunResult, SimulatorError
+    from torchmivor._running import Program, RunResult, SimulatorError, Slurm
     from torchmivor._study import Study
     from torchmivor.kriging import OrdinaryKriging
 
@@ -22,9 +22,11 @@ __all__ = [
     "Integer",
     "Log",
     "OrdinaryKriging",
+    "Program",
     "Run",
     "RunResult",
     "SimulatorError",
+    "Slurm",
     "StorageError",
     "Study",
     "acquisition",
@@ -42,9 +44,11 @@ _HOMES = {
     "Integer": "_domain.inputs",
     "Log": "_domain.inputs",
     "OrdinaryKriging": "kriging",
+    "Program": "_running",
     "Run": "_record.log",
-    "RunResult": "_running.loop",
-    "SimulatorError": "_running.loop",
+    "RunResult": "_running",
+    "SimulatorError": "_running",
+    "Slurm": "_running",
     "StorageError": "_record.storage",
     "Study": "_study",
     "tplhd": "_domain.designs",

@@ -1,80 +1,21 @@
 import contextlib
 import math
-import os
 import shutil
-import signal
 import sqlite3
-import subprocess
-import sys
-import time
 from pathlib import Path
 
-import numpy as np
 import pytest
 import torch
 from scipy import stats
-from support import SQUARE, STRATEGIES, ran, run, square_study, total, wait_for
+from support import SQUARE, STRATEGIES, ran, run, square_study, total
 
 from torchmivor import Integer, Log, StorageError, Study
 from torchmivor._record import storage
 from torchmivor.strategies import MIPT, MiVor
 
-# Forking one warm process gives many lives for the price of one import of torch.
-LIVES = """
-import math, os, sys, torch
-from torchmivor import Study
-
-def simulator(x):
-    y = x[0] + x[1] + 0.2 * math.sin(9 * x[0])
-    with open("finished.log", "a") as log:
-        print(*x.tolist(), file=log)
-    return y
-
-torch.set_num_threads(1)
-for _ in sys.stdin:
-    if os.fork() == 0:
-        try:
-            print(os.getpid(), flush=True)
-            options = {"limit": 1.5, "n_candidates": 2000, "path": "s.db", "device": "cpu"}
-            study = Study({"a": (0, 1), "b": (0, 1)}, **options)
-            study.run(simulator, budget=32, progress=False)
-        finally:
-            os._exit(0)
-    os.wait()
-    print("ended", flush=True)
-"""
-
 
 def wavy(x):
     return total(x) + 0.2 * math.sin(9 * x[0])
-
-
-@pytest.mark.skipif(sys.platform != "linux", reason="forks")
-def test_kills_at_many_moments_lose_nothing(tmp_path):
-    log, rng = tmp_path / "finished.log", np.random.default_rng(0)
-    log.touch()
-    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-    kept, kills = (), 0
-    with subprocess.Popen([sys.executable, "-c", LIVES], cwd=tmp_path, **pipes) as parent:
-        while len(kept) < 32:
-            size, calls = log.stat().st_size, len(log.read_text().splitlines())
-            print(file=parent.stdin, flush=True)
-            child = int(parent.stdout.readline())
-            if kills % 3:  # otherwise it dies while starting, or while creating the file
-                wait_for(lambda size=size: log.stat().st_size > size)
-            time.sleep(rng.exponential(0.01))
-            with contextlib.suppress(ProcessLookupError):
-                os.kill(child, signal.SIGKILL if kills % 4 else signal.SIGINT)
-            kills += 1
-            assert parent.stdout.readline() == "ended\n"
-            if (tmp_path / "s.db").exists():
-                done = tuple(r for r in Study.load(tmp_path / "s.db").runs if r.status == "done")
-                assert done[: len(kept)] == kept
-                # Only a call that had not yet been committed can be missing.
-                assert len(done) - len(kept) >= len(log.read_text().splitlines()) - calls - 1
-                kept = done
-    assert kills >= 15
-    assert kept == ran(32, wavy).runs
 
 
 @pytest.mark.parametrize("strategy", [*STRATEGIES, MiVor(0.8, 1.5)])

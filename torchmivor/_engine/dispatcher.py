@@ -18,7 +18,7 @@ from torchmivor._engine.planner import Planner
 from torchmivor._engine.settings import MAX_RUNS, Settings
 from torchmivor._record.log import Run, RunLog
 from torchmivor._record.matching import match, nearest_runs, unknown_results
-from torchmivor._record.results import Result, output_names, settled, succeeded
+from torchmivor._record.results import Result, settled, succeeded
 
 
 class Dispatcher:
@@ -162,26 +162,6 @@ class Dispatcher:
         if changed:
             self.log.write(changed)
         return changed
-
-    def check_outputs(self, results: Sequence[Result]) -> None:
-        """Stop a study whose simulator and question do not speak of the same outputs."""
-        region = self.settings.region
-        for result in results:
-            if not result.outputs or result.outputs.keys() >= set(region.outputs):
-                continue
-            known = [*result.outputs, *output_names(self.log.runs)]
-            if (missing := region.missing(known, self.space.inputs)) is None:
-                continue
-            gave = f"the simulator gave {', '.join(result.outputs)}"
-            if self.settings.limit is not None:
-                raise ValueError(
-                    f"{gave}, but a limit applies to one number. That result is kept. Return one "
-                    "number, or say with a region where class 1 is: revise(region=...)"
-                )
-            raise ValueError(
-                f"{gave}, but the region needs {missing}. That result is kept. Mend the region "
-                "with revise(region=...), or return that output, as NaN where it has no value"
-            )
 
     def first_stray(self, X: Tensor) -> tuple[int, str] | None:
         """The first row outside the domain, and why, but for runs that a revision left there."""

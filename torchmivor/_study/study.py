@@ -281,6 +281,7 @@ class Study:
         """Withdraw pending points. They leave `runs`, and cost nothing of the budget."""
         dispatcher = self._current
         dispatcher.cancel([tuple(x) for x in telling.read_points(dispatcher, X).tolist()])
+        _running.end_cancelled(dispatcher)
 
     # What is known.
 
