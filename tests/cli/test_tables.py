@@ -7,6 +7,7 @@ import os
 import random
 import sys
 import tracemalloc
+import warnings
 from pathlib import Path
 
 import pytest
@@ -170,6 +171,13 @@ def test_a_row_that_was_struck_out_is_named(text):
         assert rows(tell(text)) == ROWS
 
 
+def test_a_row_of_means_is_no_run():
+    text = "case,Größe,b,y\nlow,100,0.1,1\nhigh,200,0.4,4\nhigh,200,0.5,failed\nMean,166.7,0.333,"
+    with pytest.raises(ValueError, match="line 5: it sums up the rows above"):
+        tell(text + "2.5")
+    assert rows(tell(text + "2.1"))[-1] == (166.7, 0.333, 2.1)  # a run at the mean inputs
+
+
 def check_dakota(told):
     assert [result.x for result in told.results] == [
         (159.198179, 2, 1),
@@ -276,7 +284,7 @@ def test_a_question_of_failure_alone_needs_no_column():
 
 def test_names_of_a_choice_and_constants():
     inputs = {"bar": Choice(["# 4", "Łuk", "-x", "1,5"]), "span": 4.0, "t": Choice([1 / 3, 2])}
-    text = "bar;t;y\n-;[mm];N\n# 4;2;1\nŁuk;0.333333333333333;2\n'-X;2;3\n1,5;2;4.5\n"
+    text = "bar;t;y\n-;[mm];N\n# 4;2;1\nŁuk;0.333333333333333;2\n'-x;2;3\n1,5;2;4.5\n"
     expected = [(0, 4, 2, 1), (1, 4, 1 / 3, 2), (2, 4, 2, 3), (3, 4, 2, 4.5)]
     assert rows(tell(text.encode("cp1250"), inputs)) == expected
     assert rows(tell("bar,span,t,y\n-x,,2,1\n-x,4,2,1\n", inputs)) == [(2, 4, 2, 1)] * 2
@@ -284,6 +292,12 @@ def test_names_of_a_choice_and_constants():
         tell("bar,span,t,y\n-x,5,2,1\n", inputs)
     with pytest.raises(ValueError, match=r"line 2: .*'0'"):  # a name, never its place
         tell("bar,t,y\n0,2,1\n", inputs)
+
+
+def test_a_name_is_read_as_any_system_spells_it():
+    inputs = {"wood": Choice(["red oak", "érable"])}
+    text = "wood,y\nE\N{COMBINING ACUTE ACCENT}rable,1\nred\N{NO-BREAK SPACE}oak,2\n"
+    assert rows(tell(text, inputs)) == [(1, 1), (0, 2)]
 
 
 def test_a_mistyped_name_is_not_taken_for_a_unit():
@@ -370,8 +384,8 @@ def test_a_huge_header_is_refused_in_little_memory(megabytes, message):
         tracemalloc.stop()
 
 
-@pytest.mark.filterwarnings("ignore::UserWarning")
 def test_a_mangled_file_is_read_or_refused_in_one_short_line():
+    warnings.simplefilter("ignore", UserWarning)
     rng, space, refused = random.Random(0), Space(LAB), 0
     pieces = [*',;\t|"#% \n\r\x00.-=[(', "\ufeff", "b", "1", "failed"]
     for _ in range(400):

@@ -21,6 +21,7 @@ from torchmivor._cli.tables.table import (
     Table,
     Wanted,
     find_header,
+    given_places,
     listed,
 )
 from torchmivor._support.text import unicode_encoding
@@ -168,7 +169,7 @@ def _records(table: Table, lines: list[str]) -> Iterator[Row]:
 
 def _given_header(source: str, lines: list[str], titles: Sequence[str], wanted: Wanted) -> Header:
     """The user's titles, set above the first line that holds a value under one of them."""
-    places = Header(Split(list(titles)), wanted).columns("--header").values()
+    places = given_places(titles, wanted)
 
     def holds_value(cells: list[str]) -> bool:
         return any(wanted.is_value(cells[i].strip()) for i in places if i < len(cells))

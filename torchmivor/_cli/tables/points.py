@@ -1,5 +1,6 @@
 """A table's rows as a study's points."""
 
+import unicodedata
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
@@ -85,22 +86,36 @@ def points_in(table: Table, space: Space, mark: str, outside: Outside | None) ->
 def _column(
     table: Table, space: Space, name: str, mark: str, default: float | None
 ) -> Iterator[float]:
-    words = {defused(word): word for word in table.wanted.words.get(name, ())}
     seen: dict[str, float] = {}
     for line, cell in column_cells(table.rows, [table.columns[name]]):
         if cell == "":
             if default is None:
                 raise ValueError(f"{table.place(line)}: {name} is empty")
             yield default
-        elif words:
+        elif name in table.wanted.words:
             if (text := str(cell)) not in seen:
-                try:
-                    seen[text] = space.parse_cell(name, words.get(text, text))
-                except ValueError as error:
-                    hint = "" if text.isascii() else "; if it is misread, pass --encoding"
-                    raise ValueError(f"{table.place(line)}: {str(error)[:500]}{hint}") from None
+                seen[text] = _choice(table, line, space, name, text)
             yield seen[text]
         elif (value := number(cell, mark)) is None:
             raise ValueError(f"{table.place(line)}: {name} {why_no_number(cell, mark)}")
         else:
             yield value
+
+
+def _choice(table: Table, line: int, space: Space, name: str, text: str) -> float:
+    """The number of a choice's name, also as we mark it in CSV or as another system spells it."""
+    words = table.wanted.words[name]
+    if text not in words:
+        alike = [word for word in words if defused(word) == text]
+        alike = alike or [word for word in words if _spelling(word) == _spelling(text)]
+        text = alike[0] if len(alike) == 1 else text
+    try:
+        return space.parse_cell(name, text)
+    except ValueError as error:
+        garbled = table.header.split.delimiter and not text.isascii()
+        hint = "; if it is misread, pass --encoding" if garbled else ""
+        raise ValueError(f"{table.place(line)}: {str(error)[:500]}{hint}") from None
+
+
+def _spelling(text: str) -> str:
+    return " ".join(unicodedata.normalize("NFKC", text).casefold().split())

@@ -7,7 +7,9 @@ from collections import Counter
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
 
-from torchmivor._cli.tables.cells import FAILED, decimal_mark, number, why_no_number
+import numpy as np
+
+from torchmivor._cli.tables.cells import FAILED, decimal_mark, is_error, number, why_no_number
 from torchmivor._cli.tables.files import read_table
 from torchmivor._cli.tables.points import Outside, column_cells, points_in, table_mark, wanted_for
 from torchmivor._cli.tables.table import Reading, Row, Table
@@ -22,6 +24,8 @@ _MAX_ROWS = 10 * MAX_RUNS  # a plan may list many rows that have no result yet
 # Columns that number the rows: Dakota's, pandas', and people's.
 _COUNTERS = re.compile(r"%? ?(eval id|interface)|unnamed: \d+|index|id|n[or]\.?|row|")
 _PREDICTIONS = re.compile(r"in class 1|probability|predicted .*|deviation( .*)?")
+_SUMMARY = re.compile(r"(total|sum(me)?|mean|average|avg|mittelwert|moyenne|media)[.:]?", re.I)
+_SUMMARY_ROUNDING = 0.005  # three digits
 
 
 @dataclass(frozen=True)
@@ -65,6 +69,8 @@ def read_results(
             note = {title: str(cells[at[0]]) or None for title, at in notes.items()}
             reason = note.get("failure_reason") or _reason(table, outputs, values)
             results.append(Result(tuple(x), values, reason, note.get("model_version")))
+            if any(isinstance(cell, str) and _SUMMARY.fullmatch(cell) for cell in cells):
+                _refuse_summary(table.place(line), results, outputs)
     return Told(results, len(table.rows) - len(results), list(further))
 
 
@@ -77,6 +83,17 @@ def _needed(table: Table, rows: list[Row], title: str, mark: str) -> Iterator[tu
             why = why_no_number(cell, mark)
             hint = "" if ";" in why else f"; write {FAILED!r} for a failed run, or leave it empty"
             raise ValueError(f"{table.place(line)}: {title} {why}{hint}")
+
+
+def _refuse_summary(place: str, results: list[Result], outputs: Collection[str]) -> None:
+    """A row of means lies within the bounds, and so would pass for a run."""
+    rows = np.array([[*r.x, *(r.outputs.get(name, np.nan) for name in outputs)] for r in results])
+    above = np.ma.masked_invalid(rows[:-1])
+    if len(above) > 1 and any(
+        np.ma.allclose(rows[-1], summary, rtol=_SUMMARY_ROUNDING, atol=0)
+        for summary in (above.mean(0), above.sum(0))
+    ):
+        raise ValueError(f"{place}: it sums up the rows above, and is no run; remove it")
 
 
 def _reason(table: Table, outputs: Mapping[str, str], values: Mapping[str, float]) -> str | None:
@@ -100,8 +117,9 @@ def _further(
         read = {line: number(cell, own or ".") for line, cell in cells}
         values = {line: value for line, value in read.items() if value is not None}
         numbers = sum(not math.isnan(value) for value in values.values())
+        texts = sum(line not in values and not is_error(cell) for line, cell in cells)
         # A column of notes may hold a number, or the word "failed", here and there.
-        if not values or (name not in known and numbers <= len(cells) - len(values)):
+        if not values or (name not in known and numbers <= texts):
             continue
         if doubtful:
             _warn(

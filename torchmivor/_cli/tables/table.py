@@ -111,6 +111,14 @@ class Header:
         return {name: at[0] for name, at in self.found.items()}
 
 
+def given_places(titles: Sequence[str], wanted: Wanted) -> list[int]:
+    """Where the wanted columns are among the titles that the user gave."""
+    header = Header(Split(list(titles)), wanted)
+    if header.missing:
+        raise ValueError(f"--header has no column for {listed(header.missing)}")
+    return list(header.columns("--header").values())
+
+
 def find_header(splits: Iterable[Split], wanted: Wanted) -> Header:
     """The row above the data that names the most columns, and the first of equals."""
     best = Header(Split([]), wanted)

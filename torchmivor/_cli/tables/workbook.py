@@ -30,6 +30,7 @@ from torchmivor._cli.tables.table import (
     Table,
     Wanted,
     find_header,
+    given_places,
     listed,
 )
 from torchmivor._cli.tables.titles import fold
@@ -110,11 +111,11 @@ def _inspect(source: str, raw: bytes) -> bool:
     refuse_past(raw.count(b"PK\x01\x02"), _MAX_PARTS, "parts")
     archive = zipfile.ZipFile(io.BytesIO(raw))
     parts, names = archive.infolist(), archive.namelist()
+    if "xl/workbook.bin" in names:
+        raise _Refused(f"{source} is a binary workbook (.xlsb); save it as .xlsx or CSV")
     if "[Content_Types].xml" not in names or not any(re.search(r"^xl/.*xml$", n) for n in names):
         kind = "an OpenDocument file" if "content.xml" in names else "a zip archive"
         raise _Refused(f"{source} is {kind}, not a workbook; save the table as .xlsx or CSV")
-    if "xl/workbook.bin" in names:
-        raise _Refused(f"{source} is a binary workbook (.xlsb); save it as .xlsx or CSV")
     refuse_past(math.ceil(sum(p.file_size for p in parts) / 2**20), MAX_BYTES >> 20, "MB unpacked")
     total, uncalculated = 0, False
     for part in parts:
@@ -190,7 +191,7 @@ def _header(top: list[Row], wanted: Wanted, reading: Reading) -> Header:
     if reading.columns is None:
         return find_header((Split(list(map(str, cells)), line) for line, cells in top), wanted)
     titles = list(reading.columns)
-    places = Header(Split(titles), wanted).columns("--header").values()
+    places = given_places(titles, wanted)
     data = dropwhile(
         lambda row: not any(wanted.is_value(row[1][i]) for i in places if i < len(row[1])), top
     )
