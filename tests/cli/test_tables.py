@@ -107,6 +107,7 @@ def test_variants_read_as_the_clean_file(content):
         ("Größe,b,y (min),y (max)\n1,1,1,2\n", "more than one column"),
         ("Größe,b,y / area\n1,1,1\n", "no column of its own for 'y'"),
         ("Größe,b,y / A,A\n1,1,1,1\n", "no column of its own for 'y'"),
+        ("Größe,b,%y\n1,1,1\n", "no column of its own for 'y'"),
         (BODY, "--header names the columns"),
         ("<html><table><tr><td>b", "is a web page"),
         (b"\x1f\x8b\x08\x00", "is a compressed file"),

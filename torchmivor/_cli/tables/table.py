@@ -234,7 +234,7 @@ class Table:
                 or name in self.wanted.optional
                 for name, i in self.columns.items()
             )
-            if labelled and complete and re.fullmatch(r"#\s*(\d\w*)?", str(cells[0])):
+            if labelled and complete and re.fullmatch(r"#\s*\d\w*", str(cells[0])):
                 self.rows.append((line, cells))
             else:
                 left_out.append(line)

@@ -42,7 +42,8 @@ def locate(header: Sequence[str], names: Iterable[str]) -> dict[str, list[int]]:
     titles = set(header)
 
     def without_unit(title: str) -> list[str]:
-        name, unit = split_unit(title.lstrip("\ufeff%"))  # Dakota's header starts with %
+        # Dakota's header starts with a %, which elsewhere may mean another quantity.
+        name, unit = split_unit(title.removeprefix("%") if title == header[0] else title)
         if unit is None:
             return [fold(name)]
         if title.rstrip()[-1] not in ")]}" and (unit in names or unit in titles):
