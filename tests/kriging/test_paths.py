@@ -46,6 +46,8 @@ def test_long_length_scales_and_many_inputs():
     assert_drawn_from_the_posterior(OrdinaryKriging(X, Y, lengthscale=20.0), Q)
     wide = rand(40, 12)
     assert_drawn_from_the_posterior(OrdinaryKriging(wide, wide[:, :1]), rand(8, 12, seed=1))
+    additive = OrdinaryKriging(rand(100, 6), rand(100, 1), lengthscale=30.0)
+    assert_drawn_from_the_posterior(additive, rand(8, 6, seed=1))
 
 
 def test_noise_transforms_and_conditioning():

@@ -28,10 +28,16 @@ def uniform(key: int, rows: int, columns: int, device: torch.device, first_row: 
     """
     first = first_row * columns
     z = torch.arange(first + 1, first + rows * columns + 1, device=device).mul_(_GOLDEN).add_(key)
+    high = torch.empty_like(z)
+
+    def shifted(bits: int) -> Tensor:
+        """torch has no unsigned shift, so the copies of the sign are masked off."""
+        return torch.bitwise_right_shift(z, bits, out=high).bitwise_and_((1 << 64 - bits) - 1)
+
     for shift, multiplier in ((30, _MIX_1), (27, _MIX_2)):
-        z = (z ^ (z >> shift) & (1 << 64 - shift) - 1) * multiplier
+        z.bitwise_xor_(shifted(shift)).mul_(multiplier)
     # The last mixing step changes only low bits, which a float has no room for.
-    return ((z >> 32) & 2**32 - 1).double().add_(0.5).mul_(2.0**-32).view(rows, columns)
+    return shifted(32).double().add_(0.5).mul_(2.0**-32).view(rows, columns)
 
 
 def normal(key: int, rows: int, columns: int, device: torch.device) -> Tensor:

@@ -78,18 +78,21 @@ def _screen_with_products(candidates: Tensor, samples: Tensor) -> tuple[Tensor, 
     ranks = torch.arange(m, dtype=weights.dtype, device=weights.device)
     tally = torch.stack([torch.ones_like(ranks), ranks])
     rounding = 4 * (d + 4) * torch.finfo(weights.dtype).eps
+    width = max(m // _PRODUCT_BLOCKS, d)
+    # One table for all blocks: the system would otherwise map its pages anew for each.
+    room = weights.new_empty(m * min(len(candidates), block_rows(width, candidates.device)))
 
     def screen(points: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         block = weights.new_ones(len(points), d + 1)
         block[:, :d] = (points - centre).mul_(unit)
         with torch.autocast("cpu", enabled=False):
-            table = weights @ block.T
+            table = torch.mm(weights, block.T, out=room[: m * len(points)].view(m, -1))
             margin = rounding * (1 + lengths(block))
             contenders, rank = tally @ table.le_(table.amin(0) + margin)
         winner = rank.nan_to_num_(0).clamp_max_(m - 1).long()
         return lengths(points.double() - samples[winner]).to(points.dtype), winner, contenders != 1
 
-    return map_blocks(screen, candidates, width=max(m // _PRODUCT_BLOCKS, d))
+    return map_blocks(screen, candidates, width=width)
 
 
 @torch.no_grad()

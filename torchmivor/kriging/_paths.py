@@ -28,14 +28,14 @@ from torchmivor.kriging._model import OrdinaryKriging
 from torchmivor.kriging._modules import KrigingNoise
 
 _FEATURES = 4096  # with these, the draws' variance is within about a tenth of the posterior's
-_OCTAVES = 8  # how many widened copies of the spectrum share half of the features
+_OCTAVES = 8  # how many stretches there are to choose from
 
 
 def _spectrum(kernel: Correlation, d: int, count: int, widest: float) -> tuple[Tensor, Tensor]:
     """`count x d` frequencies of the kernel, and their importance weights.
 
     What the samples leave unknown lies in the spectrum's far tail, which plain draws would miss.
-    So half of the draws are stretched, by up to `widest`. Matérn's spectrum is Student's t: one
+    So some of the draws are stretched, by up to `widest`. Matérn's spectrum is Student's t: one
     over all axes if the kernel is radial, and one per axis if it is a product.
     """
     if isinstance(kernel, Mixture):
@@ -48,7 +48,10 @@ def _spectrum(kernel: Correlation, d: int, count: int, widest: float) -> tuple[T
     if not isinstance(kernel, Radial | ProductMatern32):
         raise NotImplementedError(f"paths cannot be drawn for a {type(kernel).__name__} kernel")
     factors, nu = 1 if isinstance(kernel, Radial) else d, kernel.smoothness
-    size, chance = d // factors, 1.0 if factors == 1 else 0.5
+    size, chance = (
+        d // factors,
+        2 / (factors + 2),
+    )  # more than two stretched at once count for little
 
     def normal(*shape: int) -> Tensor:
         return torch.randn(shape, dtype=torch.float64, device=HOST)
@@ -61,13 +64,12 @@ def _spectrum(kernel: Correlation, d: int, count: int, widest: float) -> tuple[T
         widest = 4.0  # a Gaussian's tail is below rounding from there on
     else:
         frequencies /= normal(count, factors, int(2 * nu)).square().mean(-1, keepdim=True).sqrt()
-    powers = torch.arange(1 - _OCTAVES, _OCTAVES + 1, dtype=torch.float64, device=HOST).clamp_min(0)
-    stretches = widest ** (powers / _OCTAVES)
-    drawn = stretches[torch.randint(len(stretches), (count, 1, 1), device=HOST)]
+    stretches = widest ** (torch.arange(1, _OCTAVES + 1, device=HOST).double() / _OCTAVES)
+    drawn = stretches[torch.randint(_OCTAVES, (count, factors, 1), device=HOST)]
     frequencies *= torch.where(torch.rand(count, factors, 1, device=HOST) < chance, drawn, 1.0)
     squared, stretches = frequencies.square().sum(-1), stretches[:, None, None]
     ratio = log_density(squared / stretches**2) - size * stretches.log() - log_density(squared)
-    return frequencies.flatten(1), 1 / (1 - chance + chance * ratio.exp()).prod(-1).mean(0)
+    return frequencies.flatten(1), 1 / (1 - chance + chance * ratio.exp().mean(0)).prod(-1)
 
 
 class _Paths(SamplePath):
@@ -130,7 +132,9 @@ def _draw_prior(
     sites = cache.scaled_inputs.flatten(0, -2)[: cache.scaled_inputs.shape[-2]].double()
     gaps = squared_distances(sites, sites).fill_diagonal_(1.0).amin(1).median().sqrt()
     # Waves much shorter than the gaps between samples are rare enough to need no help.
-    widest = float((4 / gaps).clamp(4, 1e5))
+    # Along one axis alone, they are the samples' extent over their number.
+    extent = (sites.amax(0) - sites.amin(0)).max()
+    widest = float((4 / gaps.minimum(4 * extent / len(sites))).clamp(4, 1e5))
     kernel = model.covar_module.correlation
     frequencies, importance = _spectrum(kernel, sites.shape[1], num_features, widest)
     count = len(importance)
