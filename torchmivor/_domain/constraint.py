@@ -19,30 +19,26 @@ from torchmivor._domain.cube import Cube
 from torchmivor._domain.grids import grid_points, grid_shares, grid_size
 from torchmivor._domain.normal import share_below
 from torchmivor._domain.region import Region
-from torchmivor._domain.widening import SPREADS, log_widened_ratio, widen
+from torchmivor._domain.widening import widen
 from torchmivor._support import random
 from torchmivor._support.devices import HOST, block_rows, upload
 
-_LARGEST_LISTED_GRID = 2**22
-_TRIAL = 2**14
+_MOST_LISTED_NUMBERS = 2**24
+_TRIAL, _ENOUGH = 2**14, 32
 # Rejection gives independent points, so it is worth this many draws, or this many for each point.
-_CHEAP_DRAWS, _DRAWS_EACH = 2**23, 400
+_CHEAP_DRAWS, _DRAWS_EACH = 2**23, _TRIAL // _ENOUGH
 # Each level keeps a fifth of the one before, so the search ends at a share of about 1e-40.
 _KEPT, _MOST_LEVELS = 0.2, 58
-_SCOUTS, _CHAINS = 512, 4096
+_SCOUTS, _CHAINS, _CHAINS_IN_FEW_INPUTS = 512, 4096, 16384
 # Candidates are float32. A part that is hardly thicker than their rounding is an accident of it.
 _JITTER = 1e-6
 
-
-class Draws(NamedTuple):
-    """Standard normals for the involved inputs, and the entry of SPREADS that widens each row."""
-
-    Z: Tensor
-    turn: Tensor
+Draws = tuple[Tensor, Tensor]
+"""Standard normals for the involved inputs, and the entry of SPREADS that goes with each row."""
 
 
 class _Population(NamedTuple):
-    draws: Draws
+    Z: Tensor
     share: float
     step: float
 
@@ -62,16 +58,22 @@ class Constraint:
         self.random_axes = [whole.random_names.index(name) for name in cube.random_names]
         self.points: Tensor | None = None
         """The allowed points of the involved inputs, if those make a grid that can be listed."""
-        if grid_size(cube) * cube.n_columns <= 4 * _LARGEST_LISTED_GRID:
+        if grid_size(cube) * cube.n_columns <= _MOST_LISTED_NUMBERS:
             self.points = torch.cat([X[self.holds_at(X)] for X in grid_points(cube)])
             if not len(self.points):
                 raise ValueError(f"no point of the inputs satisfies the constraint {text!r}")
-        trial = self._draws(0, 0, _TRIAL, HOST)
-        X = self._points(trial)
-        self._accepted = float(self.holds_at(X).double().mean())
+        Z = random.normal(0, _TRIAL, cube.n_random, HOST)
+        X = self._points(Z)
         self._units = [_spread(c.margin(cube.values(X))) for c in self.region.comparisons]
-        if self.points is None and self._accepted * _TRIAL < 32:
-            self._require_volume(self._scouts.draws)
+        plain = int(self.holds_at(X).sum())
+        if self.points is None and plain < _ENOUGH:
+            self._require_volume(self._scouts.Z)
+        wide = self._points(widen(Z, cube.weighted_axes, torch.arange(_TRIAL, device=HOST)))
+        accepted = int(self.holds_at(wide).sum())
+        # Where the allowed part is itself a tail, wider draws would crowd out those that count.
+        self.widened = min(plain, accepted) >= _ENOUGH and accepted <= 3 * plain
+        """Whether the draws of `sample` are allowed once they are widened, or as they are."""
+        self._accepted = (accepted if self.widened else plain) / _TRIAL
 
     def holds_at(self, X: Tensor) -> Tensor:
         """For points of the involved inputs, in the user's units."""
@@ -87,59 +89,48 @@ class Constraint:
         """The allowed share of the inputs' distribution. Off a grid it is an estimate."""
         if self.points is not None:
             return float(grid_shares(self.cube, self.points).sum())
-        if self._accepted * _DRAWS_EACH >= 1:
-            draws = self._draws(1, 0, 8 * _TRIAL, HOST)
-            return float((self._weights(draws) * self.holds_at(self._points(draws))).mean())
-        return self._chains.share * float(self._weights(self._chains.draws).mean())
+        if self._accepted * _DRAWS_EACH < 1:
+            return self._chains.share
+        Z = random.normal(1, 8 * _TRIAL, self.cube.n_random, HOST)
+        return float(self.holds_at(self._points(Z)).double().mean())
 
-    def sample(self, key: int, n: int, device: torch.device) -> tuple[Iterator[Draws], bool]:
-        """Endless blocks of allowed draws, of which `n` are wanted; and whether to widen them."""
+    def sample(self, key: int, n: int, device: torch.device) -> Iterator[Draws]:
+        """Endless blocks of allowed draws, of which `n` are wanted."""
         if self._accepted * max(_CHEAP_DRAWS, _DRAWS_EACH * n) >= n and self._accepted * _TRIAL > 3:
-            return self._by_rejection(key, n, device), True
+            return self._by_rejection(key, n, device)
         rng = np.random.default_rng(key)
-        if self.points is not None and self.cube.copula is None:
-            return self._from_list(self.points, rng), False
-        return self._from_chains(rng), True
+        listed = self.points if self.cube.copula is None else None
+        blocks = self._from_chains(rng) if listed is None else self._from_list(listed, rng)
+        return ((Z, torch.arange(len(Z), device=HOST)) for Z in blocks)
 
     def _by_rejection(self, key: int, n: int, device: torch.device) -> Iterator[Draws]:
         rows = min(block_rows(self.cube.d, device), int(1.5 * n / self._accepted) + 64)
+        axes = self.cube.weighted_axes if self.widened else []
         for start in itertools.count(0, rows):
-            draws = self._draws(key, start, rows, device)
-            kept = self.holds_at(self._points(draws)).nonzero()[:, 0]
-            yield Draws(draws.Z[kept], draws.turn[kept])
+            Z = torch.special.ndtri(random.uniform(key, rows, self.cube.n_random, device, start))
+            turn = torch.arange(start, start + rows, device=device)
+            kept = self.holds_at(self._points(widen(Z, axes, turn) if axes else Z)).nonzero()[:, 0]
+            yield Z[kept], turn[kept]
 
-    def _from_list(self, points: Tensor, rng: np.random.Generator) -> Iterator[Draws]:
+    def _from_list(self, points: Tensor, rng: np.random.Generator) -> Iterator[Tensor]:
         shares = grid_shares(self.cube, points).numpy()
         while True:
             chosen = torch.from_numpy(rng.choice(len(shares), _TRIAL, p=shares / shares.sum()))
-            Z = self.cube.normal_from_unit(self.cube.to_unit(points[chosen]))
-            yield Draws(Z, torch.arange(len(Z), device=HOST))
+            yield self.cube.normal_from_unit(self.cube.to_unit(points[chosen]))
 
-    def _from_chains(self, rng: np.random.Generator) -> Iterator[Draws]:
-        draws, _, step = self._chains
+    def _from_chains(self, rng: np.random.Generator) -> Iterator[Tensor]:
+        Z, _, step = self._chains
         while True:
-            draws, _, step = self._moved(draws, math.inf, step, 8 + self.cube.n_random, rng)
-            yield draws
+            Z, _, step = self._moved(Z, math.inf, step, 8 + self.cube.n_random, rng)
+            yield Z
 
-    def _draws(self, key: int, start: int, rows: int, device: torch.device) -> Draws:
-        Z = torch.special.ndtri(random.uniform(key, rows, self.cube.n_random, device, start))
-        return Draws(Z, torch.arange(start, start + rows, device=device) % len(SPREADS))
-
-    def _widened(self, draws: Draws) -> Tensor:
-        axes = self.cube.weighted_axes
-        return widen(draws.Z, axes, draws.turn) if axes else draws.Z
-
-    def _weights(self, draws: Draws) -> Tensor:
-        return (-log_widened_ratio(self._widened(draws), self.cube.weighted_axes)).exp()
-
-    def _points(self, draws: Draws) -> Tensor:
+    def _points(self, Z: Tensor) -> Tensor:
         """The points as a float32 pool will hold them."""
-        U = self.cube.unit_from_normal(self._widened(draws))
-        return self.cube.from_unit(U.float().double())
+        return self.cube.from_unit(self.cube.unit_from_normal(Z).float().double())
 
-    def _closeness(self, draws: Draws) -> Tensor:
+    def _closeness(self, Z: Tensor) -> Tensor:
         """Infinity where allowed, and elsewhere a margin in which each comparison counts alike."""
-        X = self._points(draws)
+        X = self._points(Z)
         values, pairs = self.cube.values(X), zip(self.region.comparisons, self._units, strict=True)
         margin = self.region.combine([part.margin(values) / unit for part, unit in pairs])
         margin = margin.nan_to_num(-1e300, 0.0, -1e300).clamp_max(0)
@@ -148,7 +139,7 @@ class Constraint:
     @cached_property
     def _scouts(self) -> _Population:
         """A quick search, so that a refusal is quick too."""
-        if (found := self._search(_SCOUTS, 6 + self.cube.n_random // 2)) is None:
+        if (found := self._search(_SCOUTS, 6 + min(self.cube.n_random, 18))) is None:
             raise ValueError(
                 f"no point of the inputs satisfies the constraint {self.region.text!r}, "
                 "or too few for a search to find"
@@ -157,60 +148,71 @@ class Constraint:
 
     @cached_property
     def _chains(self) -> _Population:
-        return self._search(_CHAINS, 10 + 2 * self.cube.n_random) or self._scouts
+        size = _CHAINS if self.cube.n_random > 4 else _CHAINS_IN_FEW_INPUTS
+        return self._search(size, 10 + 2 * self.cube.n_random) or self._scouts
 
     def _search(self, size: int, moves: int) -> _Population | None:
-        rng, draws = np.random.default_rng(0), self._draws(2, 0, 32 * size, HOST)
-        closeness, share, step, level = self._closeness(draws), 1.0, 0.5, -math.inf
-        for _ in range(_MOST_LEVELS):
-            better = closeness[closeness > level]
-            if not len(better):
-                return None
+        rng, Z = np.random.default_rng(0), random.normal(2, 32 * size, self.cube.n_random, HOST)
+        closeness, share, step, levels = self._closeness(Z), 1.0, 0.5, [-math.inf]
+        while len(better := closeness[closeness > levels[-1]]) and not _is_hopeless(levels):
             level = float(better.topk(min(len(better), int(_KEPT * size))).values[-1])
             kept = (closeness >= level).nonzero()[:, 0]
             share *= len(kept) / len(closeness)
-            chosen = kept[
-                torch.from_numpy(rng.permutation(max(size, len(kept)))[:size] % len(kept))
-            ]
-            draws = Draws(draws.Z[chosen], draws.turn[chosen])
-            draws, closeness, step = self._moved(draws, level, step, moves, rng)
+            chosen = torch.from_numpy(rng.permutation(max(size, len(kept)))[:size] % len(kept))
+            Z, closeness, step = self._moved(Z[kept[chosen]], level, step, moves, rng)
             if level == math.inf:
-                return _Population(draws, share, step)
+                return _Population(Z, share, step)
+            levels.append(level)
         return None
 
     def _moved(
-        self, draws: Draws, level: float, step: float, moves: int, rng: np.random.Generator
-    ) -> tuple[Draws, Tensor, float]:
+        self, Z: Tensor, level: float, step: float, moves: int, rng: np.random.Generator
+    ) -> tuple[Tensor, Tensor, float]:
         """Metropolis moves that stay at or above `level`; the closeness after them; the next step.
 
         A chain moves along the difference of two others (ter Braak 2006), and so follows a thin or
         slanted part. A uniform input moves in its own units, in which such a part is straight.
         """
-        (Z, turn), closeness = draws, self._closeness(draws)
+        closeness = self._closeness(Z)
         normal = torch.from_numpy(np.isin(np.arange(Z.shape[1]), self.cube.weighted_axes))
-        for _ in range(moves):
+        for move in range(moves):
             state = torch.where(normal, Z, share_below(Z))
             first, second = torch.from_numpy(rng.integers(len(Z), size=(2, len(Z))))
-            # Now and then a whole difference, which can carry a chain to a separate part.
-            lengths = np.where(rng.random(len(Z)) < 0.1, 1, step * rng.lognormal(0, 1, len(Z)))
-            noise = torch.from_numpy(rng.normal(0, 1e-7, Z.shape))
-            state += torch.from_numpy(lengths)[:, None] * (state[first] - state[second]) + noise
+            lengths = rng.lognormal(0, 1, (len(Z), 1))
+            if move % 3 == 0:  # all inputs, a short way
+                lengths = step * lengths
+            elif move % 3 == 1:  # a few, or the chains would fall into a subspace together
+                lengths = lengths * (rng.random(Z.shape) < 2 / (1 + Z.shape[1]))
+            else:  # a few or all, by the whole difference, which can lead to a separate part
+                lengths = np.where(lengths > 1, 1.0, rng.random(Z.shape) < 3 / (2 + Z.shape[1]))
+            noise = torch.from_numpy(rng.uniform(-1e-7, 1e-7, Z.shape))
+            state += torch.from_numpy(lengths) * (state[first] - state[second]) + noise
             tried = torch.where(normal, state, torch.special.ndtri(state))
             log_odds = ((Z.square() - tried.square()) * normal).sum(1) / 2  # NaN outside a range
-            reached = self._closeness(Draws(tried.nan_to_num(0.0, 0.0, 0.0), turn))
+            reached = self._closeness(tried.nan_to_num(0.0, 0.0, 0.0))
             taken = (reached >= level) & (log_odds > -torch.from_numpy(rng.exponential(1, len(Z))))
             Z, closeness = torch.where(taken[:, None], tried, Z), reached.where(taken, closeness)
-            step = min(step * math.exp(float(taken.double().mean()) - 0.35), 1.0)
-        return Draws(Z, turn), closeness, step
+            if move % 3 == 0:
+                step = min(step * math.exp(2 * (float(taken.double().mean()) - 0.3)), 1.0)
+        return Z, closeness, step
 
-    def _require_volume(self, draws: Draws) -> None:
-        U = self.cube.unit_from_normal(self._widened(draws))
+    def _require_volume(self, Z: Tensor) -> None:
+        U = self.cube.unit_from_normal(Z)
         U = U + _JITTER * torch.from_numpy(np.random.default_rng(0).standard_normal(U.shape))
         if self.holds_at(self.cube.from_unit(U)).double().mean() < 0.75:
             raise ValueError(
                 f"the constraint {self.region.text!r} allows only a sliver with no volume. Narrow "
                 "the ranges, or compute one input from the others in the simulator"
             )
+
+
+def _is_hopeless(levels: list[float]) -> bool:
+    """Whether the gains are shrinking, and too small to reach 0 in the levels that are left."""
+    left = _MOST_LEVELS - len(levels)
+    if len(levels) < 8:
+        return False
+    earlier, lately = levels[-4] - levels[-7], levels[-1] - levels[-4]
+    return left <= 0 or (lately < earlier and levels[-1] + left * lately / 2 < 0)
 
 
 def _spread(margin: Tensor) -> float:

@@ -71,7 +71,7 @@ def cells(values: Any) -> NDArray[Any]:
         parts = [cells(part) for part in values]
         if len({part.shape for part in parts}) > 1:
             raise ValueError("its rows differ in length")
-        return np.array(parts, dtype=np.result_type(*{part.dtype for part in parts}))
+        return np.stack(parts)
     if np.ma.isMaskedArray(values):
         return np.where(np.ma.getmaskarray(values), math.nan, cells(np.ma.getdata(values)))
     array = np.asarray(values)

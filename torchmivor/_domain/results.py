@@ -1,12 +1,14 @@
 """The one reader of outputs, as `tell` is given them and as simulators return them."""
 
 import math
+import re
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from torchmivor._domain.labels import (
     Columns,
@@ -20,6 +22,7 @@ from torchmivor._domain.labels import (
 
 Rows = list[dict[str, float]]
 _LIMIT_OUTPUT = ("y",)
+_NUMBERED = re.compile(r"y[1-9]\d*")
 
 
 class UnnamedOutputs(ValueError):
@@ -125,18 +128,20 @@ class _Reader:
             # One value for a whole run: it failed, or the region asks only whether it did.
             names = self.outputs or _LIMIT_OUTPUT
             return [dict.fromkeys(names, math.nan if k else value) for value in values.tolist()]
+        several = array.size > n > 0 and (n == 1 or (array.ndim == 2 and len(array) == n))
+        numbered = k > 0 and all(map(_NUMBERED.fullmatch, self.outputs))
+        # To a simulator y2 is its second number. A told n x k array is in the order of `outputs`.
+        if several and numbered and (self.returned or array.size > n * k):
+            return _numbered(values, n)
         in_rows = array.shape == (n, k) or (flat and 1 in (n, k)) or (self.returned and k == 1)
         if array.size == n * k and (in_rows or not n):
             table = values.reshape(n, k).tolist()
             return [dict(zip(self.outputs, row, strict=True)) for row in table]
         wanted = "one value" if k <= 1 else f"{k} values ({', '.join(self.outputs)})"
         message = f"y must hold {wanted} for each of the {n} rows of X; got shape {array.shape}"
-        if array.size > n > 0 and (n == 1 or (array.ndim == 2 and len(array) == n)):
-            table = values.reshape(n, -1).tolist()
-            raise UnnamedOutputs(
-                f"{message}. For several outputs, give them by name and state a region",
-                [{f"y{i}": value for i, value in enumerate(row, 1)} for row in table],
-            )
+        if several:
+            hint = "For several outputs, give them by name and state a region"
+            raise UnnamedOutputs(f"{message}. {hint}", _numbered(values, n))
         raise ValueError(message)
 
     def _number(self, cell: Any) -> float:
@@ -146,6 +151,11 @@ class _Reader:
             return float(cell) if isinstance(cell, str | bytes) else number(cell)
         except ValueError:
             return math.nan
+
+
+def _numbered(values: NDArray[np.float64], n: int) -> Rows:
+    table = values.reshape(n, -1).tolist()
+    return [{f"y{i}": value for i, value in enumerate(row, 1)} for row in table]
 
 
 def _is_whole_run(entry: Any) -> bool:

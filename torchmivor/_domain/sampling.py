@@ -57,23 +57,27 @@ def drawn(
     axes, most = cube.weighted_axes, block_rows(cube.d, device)
     allowed: Iterator[Draws | None] = itertools.repeat(None)
     if constraint is not None:
-        source, widened = constraint.sample(random.draw_key(np.random.default_rng(key)), n, device)
-        axes = [i for i in axes if widened or i not in constraint.random_axes]
-        allowed = (Draws(*p) for d in source for p in zip(*(v.split(most) for v in d), strict=True))
+        source = constraint.sample(random.draw_key(np.random.default_rng(key)), n, device)
+        allowed = (
+            (Z[i : i + most], turn[i : i + most])
+            for Z, turn in source
+            for i in range(0, len(Z), most)
+        )
+        axes = [i for i in axes if constraint.widened or i not in constraint.random_axes]
         involved = upload(np.array(constraint.random_axes), device)
-    weights = points.new_empty(n) if cube.weighted_axes else None
+    weights = points.new_empty(n) if axes else None
     start = 0
     while start < n:
         draws = next(allowed)
-        rows = min(most if draws is None else len(draws.Z), n - start)
+        rows = min(most if draws is None else len(draws[0]), n - start)
         U = random.uniform(key, rows, cube.n_random, device, start)
         if cube.flat and draws is None:
             U = cube.snap(U)
         else:
             Z, turn = ndtri(U), torch.arange(start, start + rows, device=device)
             if draws is not None:
-                Z = Z.index_copy(1, involved, upload(draws.Z[:rows], device))
-                turn = upload(draws.turn[:rows], device)
+                own, turn = (upload(part[:rows], device) for part in draws)
+                Z = Z.index_copy(1, involved, own)
             if weights is not None:
                 Z = widen(Z, axes, turn)
                 weights[start : start + rows] = (-log_widened_ratio(Z, axes)).exp()
