@@ -149,6 +149,18 @@ def test_pending_points_outside_are_cancelled_but_their_results_are_still_taken(
         study.tell([0.77, 0.77], 1.0)
 
 
+def test_results_under_an_old_and_a_new_constant_are_not_mixed_up():
+    study = Study({"a": (0, 1), "span": 4}, limit=1)
+    old = study.ask()
+    study.revise({"span": 5})
+    new = study.ask()
+    study.tell(old, 4.0)
+    assert [(run.x, run.y) for run in study.runs] == [
+        (tuple(old[0].tolist()), 4.0),
+        (tuple(new[0].tolist()), None),
+    ]
+
+
 def test_another_opener_sees_a_revision(tmp_path):
     study = told(path=tmp_path / "s.db")
     asking, telling, wondering = (Study.load(tmp_path / "s.db", device="cpu") for _ in range(3))

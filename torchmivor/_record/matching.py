@@ -117,14 +117,18 @@ def nearest_runs(
         return [None] * len(told)
     points = np.array([run.x for run in runs])
     either = np.stack([points, [run.asked for run in runs]])  # as last told, and as handed out
-    units = space.to_unit(torch.from_numpy(points)).numpy()
+    axes = space.numeric_axes
+    columns = [space.axis_columns[axis] for axis in axes]
+    units, told_units = (
+        space.to_unit(torch.from_numpy(X)).numpy()[:, axes] for X in (points, np.array(told))
+    )
     unfinished = np.array([run.status in ("pending", "cancelled") for run in runs])
     free = np.ones(len(runs), dtype=bool)
-    told_units = space.to_unit(torch.from_numpy(np.array(told))).numpy()
     matches: list[Run | None] = []
     for x, unit, bar in zip(told, told_units, barred or repeat(np.False_), strict=False):
-        gap = np.zeros_like(points)  # by column; a point that a revision left no place is far
-        np.maximum.at(gap.T, space.axis_columns, np.nan_to_num(np.abs(units - unit), nan=1.0).T)
+        # Another name or constant is far away, and so is a point that a revision left no place.
+        gap = (points != x).astype(float)
+        gap[:, columns] *= np.nan_to_num(np.abs(units - unit), nan=1.0)
         same = (np.abs(either - x) <= _SIX_DIGITS * np.abs(either)) | (either.round(6) == x)
         rounded = np.abs(points - x) <= [0.501 * _last_place(value) for value in x]
         near = unfinished[:, None] & (gap <= np.where(rounded, _NEAR_IF_ROUNDED, _NEAR))
