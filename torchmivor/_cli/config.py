@@ -1,137 +1,142 @@
-"""Reading a study file in TOML."""
+"""A study file: its keys, checked, and the inputs and the program that they describe."""
 
 import re
-import shutil
-import sys
-import tomllib
+import reprlib
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from torchmivor._domain.inputs import Range, from_description
-from torchmivor._running.command import Command, Template, fill, placeholders
-from torchmivor._support.checks import positive_number, unknown
+from torchmivor._cli.syntax import read_toml
+from torchmivor._cli.tables import fold
+from torchmivor._domain.inputs import Input, from_table
+from torchmivor._running import Program, Slurm
+from torchmivor._support.checks import unknown
 from torchmivor._support.text import decode
 
-_NUMBER = (int, float)
-_STUDY_KEYS: dict[str, Any] = {
+# What each key holds, in the words of the error for anything else.
+_NUMBER = ((int, float), "a number, without quotes")
+_WHOLE = ((int,), "a whole number")
+_TEXT = ((str,), "text in quotes")
+_SWITCH = ((bool,), "true or false")
+_TABLE = ((dict,), "a table")
+
+_STUDY_KEYS: dict[str, tuple[tuple[type, ...], str]] = {
     "limit": _NUMBER,
-    "target": str,
-    "strategy": str,
-    "seed": int,
+    "target": _TEXT,
+    "region": _TEXT,
+    "constraint": _TEXT,
+    "correlation": ((list,), 'a list, such as [["load", "wind", 0.5]]'),
+    "correlation_kind": _TEXT,
+    "strategy": _TEXT,
+    "seed": _WHOLE,
     "n_initial": _NUMBER,
     "n_candidates": _NUMBER,
-    "noise": bool,
-    "kernel": str,
-    "device": str,
+    "noise": _SWITCH,
+    "kernel": _TEXT,
+    "device": _TEXT,
 }
-_KEYS: dict[str, dict[str, Any]] = {
-    "": _STUDY_KEYS | {"output": str, "path": str, "inputs": dict, "run": dict, "simulator": dict},
-    "run": {"budget": _NUMBER, "tolerance": _NUMBER, "workers": int},
+_KEYS: dict[str, dict[str, tuple[tuple[type, ...], str]]] = {
+    "": _STUDY_KEYS
+    | {"output": _TEXT, "path": _TEXT}
+    | dict.fromkeys(["inputs", "outputs", "run", "simulator", "slurm"], _TABLE),
+    "run": {"budget": _NUMBER, "tolerance": _NUMBER, "acceptable": _NUMBER, "workers": _WHOLE},
     "simulator": {
-        "command": list,
-        "template": str,
-        "input_file": str,
-        "result_file": str,
-        "result_pattern": str,
+        "command": ((list,), 'a list, such as ["solver", "{load}"]'),
+        "template": _TEXT,
+        "input_file": _TEXT,
+        "files": ((list,), 'a list, such as ["mesh.inc"]'),
+        "result_file": _TEXT,
+        "result_pattern": _TEXT,
         "timeout": _NUMBER,
+        "on_change": _TEXT,
+        "leave_running": _SWITCH,
     },
+    "slurm": {"options": ((list,), 'a list, such as ["--time=2:00:00"]'), "poll": _NUMBER},
 }
-_TYPE_NAMES: dict[Any, str] = {
-    _NUMBER: "a number, without quotes",
-    int: "a whole number",
-    str: "text in quotes",
-    bool: "true or false",
-    dict: "a table",
-    list: 'a list, such as ["solver", "{load}"]',
+# Columns of every export, and the placeholders that are not inputs.
+_TAKEN = {
+    fold(name) for name in ("run", "run_status", "chosen_by", "failure_reason", "python", "here")
 }
 
 
 @dataclass(frozen=True)
 class Config:
     file: Path
-    bounds: dict[str, Range]
-    study: dict[str, Any]
-    """The keyword arguments of `Study`."""
-    database: Path
-    output: str
-    run: dict[str, Any]
-    simulator: dict[str, Any]
+    data: dict[str, Any]
+    bounds: dict[str, Input]
+    output: str | None
+    """What the file calls the output that is, or was, compared with a limit."""
 
     @classmethod
     def read(cls, file: Path) -> "Config":
-        try:
-            data = tomllib.loads(decode(file.read_bytes()))
+        with naming(file):
+            data = read_toml(file)
             for section, keys in _KEYS.items():
                 _check_keys(data.get(section, {}) if section else data, section, keys)
-            for key in ("limit", "inputs"):
-                if key not in data:
-                    raise ValueError(f"{key!r} is missing")
-            bounds = {name: _input(name, value) for name, value in data["inputs"].items()}
-        except ValueError as error:
-            raise ValueError(f"{file}: {error}") from None
-        return cls(
-            file,
-            bounds,
-            {key: value for key, value in data.items() if key in _STUDY_KEYS},
-            file.parent / Path(data.get("path", f"{file.stem}.db")).expanduser(),
-            data.get("output", "y"),
-            data.get("run", {}),
-            data.get("simulator", {}),
-        )
+            for name, value in data.get("outputs", {}).items():
+                if not isinstance(value, dict):
+                    _refuse_misplaced(name)
+            bounds = {name: _input(name, data, file) for name in data.get("inputs", {})}
+            if "limit" not in data and "region" not in data:
+                raise ValueError("'limit' is missing; give it, or a 'region'")
+            if not bounds:
+                raise ValueError("'inputs' is missing; list them under [inputs]")
+            output = _output(data)
+            outputs = list(
+                dict.fromkeys([*data.get("outputs", {}), *([] if output is None else [output])])
+            )
+            check_names([*bounds, *outputs])
+        return cls(file, data, bounds, output)
 
-    def command(self) -> Command:
-        """The external program, with everything checked that can be before it runs."""
-        try:
-            return self._command(self.simulator, self.file.resolve().parent)
-        except ValueError as error:
-            raise ValueError(f"{self.file}: [simulator]: {error}") from None
+    @property
+    def study(self) -> dict[str, Any]:
+        """The keyword arguments of `Study`."""
+        return {key: value for key, value in self.data.items() if key in _STUDY_KEYS}
 
-    def _command(self, table: dict[str, Any], here: Path) -> Command:
-        if not table.get("command") or not all(isinstance(w, str) for w in table["command"]):
-            raise ValueError("run needs a command, as a list of texts; or else use ask and tell")
-        if ("template" in table) != ("input_file" in table):
-            raise ValueError("template and input_file go together")
-        own_files = [table[key] for key in ("input_file", "result_file") if key in table]
-        for name in own_files:
-            if Path(name).is_absolute() or ".." in Path(name).parts:
-                raise ValueError(f"{name!r} must be inside the run's own folder")
-        arguments = []
-        for word in table["command"]:
-            beside = word not in own_files and len(word) < 256 and (here / word).is_file()
-            word = str(here / word) if beside else word
-            arguments.append(word.replace("{python}", sys.executable).replace("{here}", str(here)))
-        if shutil.which(arguments[0]) is None:
-            raise ValueError(f"the program {arguments[0]!r} is missing or not executable")
-        template = None
-        if "template" in table:
-            template = Template((here / table["template"]).read_bytes(), table["input_file"])
-        kinds: dict[str, Any] = {
-            n: int if axis.levels else float for n, axis in self.bounds.items()
-        }
-        text = "\n".join([*arguments, template.text if template else ""])
-        if unused := [name for name in kinds if name not in placeholders(text)]:
-            raise ValueError(f"neither the command nor the template has {{{unused[0]}}}")
-        fill(text, {name: kind(1) for name, kind in kinds.items()})
-        return Command(
-            arguments,
-            kinds,
-            self.database.resolve().with_name(f"{self.database.stem}.runs"),
-            template,
-            table.get("result_file"),
-            _pattern(table["result_pattern"]) if "result_pattern" in table else None,
-            positive_number("timeout", table["timeout"]) if "timeout" in table else None,
+    @property
+    def run(self) -> dict[str, Any]:
+        """The keyword arguments of `Study.run`."""
+        return self.data.get("run", {})
+
+    @property
+    def database(self) -> Path:
+        return self.file.parent / Path(self.data.get("path", f"{self.file.stem}.db")).expanduser()
+
+    def program(self, stored_as: dict[str, str], **overrides: Any) -> Program:
+        """The external program. `stored_as` maps the file's names of outputs to the study's."""
+        table, outputs = self.data.get("simulator", {}), self.data.get("outputs")
+        if not table.get("command"):
+            raise ValueError("run needs a command under [simulator]; or else use ask and tell")
+        if table.get("on_change", "warn") not in (policies := ["warn", "refuse"]):
+            raise unknown("on_change", table["on_change"], policies)
+        return Program(
+            **table | overrides,
+            outputs=outputs and {stored_as.get(name, name): at for name, at in outputs.items()},
+            queue=Slurm(**self.data["slurm"]) if "slurm" in self.data else None,
+            here=self.file.resolve().parent,
         )
 
 
-def _pattern(text: str) -> re.Pattern[str]:
+@contextmanager
+def naming(place: object) -> Iterator[None]:
+    """Say where the fault lies."""
     try:
-        pattern = re.compile(text, re.MULTILINE)
-    except re.error as error:
-        raise ValueError(f"result_pattern is not a regular expression: {error}") from None
-    if pattern.groups > 1:
-        raise ValueError("result_pattern may have one group, around the number; use (?:...) too")
-    return pattern
+        yield
+    except (ValueError, TypeError) as error:
+        raise ValueError(f"{place}: {error}") from None
+
+
+def check_names(names: Iterable[str]) -> None:
+    """Inputs and outputs become columns and placeholders, beside some of our own."""
+    seen = set()
+    for name in names:
+        if not fold(name):
+            raise ValueError("an input or an output has an empty name")
+        if fold(name) in _TAKEN or name in seen:
+            raise ValueError(f"the name {name!r} is taken; rename that input or output")
+        seen.add(name)
 
 
 def _check_keys(table: dict[str, Any], section: str, keys: dict[str, Any]) -> None:
@@ -139,33 +144,50 @@ def _check_keys(table: dict[str, Any], section: str, keys: dict[str, Any]) -> No
         if key not in keys:
             _refuse_misplaced(key)
             raise unknown(f"key in [{section}]" if section else "key", key, keys)
-        if not isinstance(value, keys[key]) or isinstance(value, bool) != (keys[key] is bool):
-            raise ValueError(f"{key} must be {_TYPE_NAMES[keys[key]]}; got {value!r}")
+        types, wanted = keys[key]
+        if type(value) not in types:
+            raise ValueError(f"{key} must be {wanted}; got {reprlib.repr(value)}")
 
 
-def _refuse_misplaced(key: str) -> None:
+def _refuse_misplaced(key: str, otherwise: str = "") -> None:
     for section, keys in _KEYS.items():
         if key in keys:
             place = f"under [{section}]" if section else "at the top, before the first [table]"
-            raise ValueError(f"{key!r} belongs {place}")
+            raise ValueError(f"{key!r} belongs {place}{otherwise}")
 
 
-def _input(name: str, value: Any) -> Range:
-    if not isinstance(value, list | dict):
-        _refuse_misplaced(name)
+def _input(name: str, data: dict[str, Any], file: Path) -> Input:
+    value = data["inputs"][name]
+    # `seed = 3` is more often a line in the wrong place than a constant, unless something uses it.
+    if not isinstance(value, list | dict) and not _is_used(name, data, file):
+        _refuse_misplaced(name, f"; for a constant, write {name} = {{ values = [...] }}")
     try:
-        if isinstance(value, list) and len(value) == 2:
-            return Range(*value)
-        if not isinstance(value, dict):
-            raise ValueError(f"expected [low, high] or a table; got {value!r}")
-        rest = dict(value)
-        if (family := rest.pop("distribution", None)) is not None:
-            return from_description({"kind": "distribution", "name": family, "parameters": rest})
-        for key in rest:
-            if key not in (keys := ["low", "high", "type", "distribution"]):
-                raise unknown("key", key, keys)
-        if (kind := rest.get("type", "range")) not in (kinds := ["range", "log", "integer"]):
-            raise unknown("type", kind, kinds)
-        return from_description({"kind": kind, "low": rest.get("low"), "high": rest.get("high")})
-    except ValueError as error:
-        raise ValueError(f"input {name!r}: {error}") from None
+        with naming(f"input {name!r}"):
+            return from_table(value)
+    except ValueError:
+        if isinstance(value, list) and not all(type(end) in (int, float) for end in value):
+            _refuse_misplaced(name)
+        raise
+
+
+def _is_used(name: str, data: dict[str, Any], file: Path) -> bool:
+    simulator, word = data.get("simulator", {}), re.escape(name)
+    fields = str(simulator.get("command"))
+    with suppress(KeyError, OSError):
+        fields += decode((file.parent / simulator["template"]).read_bytes())
+    expressions = f"{data.get('region', '')} {data.get('constraint', '')}"
+    return bool(re.search(rf"\b{word}\b", expressions) or re.search(rf"\{{{word}[:}}]", fields))
+
+
+def _output(data: dict[str, Any]) -> str | None:
+    if "region" in data:
+        return data.get("output")
+    listed, apart = list(data.get("outputs", {})), "result_pattern" in data.get("simulator", {})
+    name = data.get("output", listed[0] if len(listed) == 1 and not apart else "y")
+    if listed and name not in listed and not apart:
+        if "output" in data:
+            raise unknown("output", name, listed)
+        raise ValueError('say which of the [outputs] the limit is for, with output = "name"')
+    if name != "y" and "y" in listed:
+        raise ValueError("with a limit, the name 'y' is taken; rename that output, or use a region")
+    return name

@@ -1,6 +1,5 @@
 """Tables as people and spreadsheets save them, and as spreadsheets can safely open them."""
 
-from torchmivor._cli.tables._former import Table, read_table
 from torchmivor._cli.tables.files import check_format, write_table
 from torchmivor._cli.tables.points import Points, read_points
 from torchmivor._cli.tables.results import RUN_COLUMNS, Told, read_results
@@ -11,12 +10,10 @@ __all__ = [
     "RUN_COLUMNS",
     "Points",
     "Reading",
-    "Table",
     "Told",
     "check_format",
     "fold",
     "read_points",
     "read_results",
-    "read_table",
     "write_table",
 ]

@@ -1,0 +1,94 @@
+"""`classify`, `export`, `plot` and `report`: what a study has found, as files."""
+
+import math
+from argparse import Namespace
+from pathlib import Path
+
+from torchmivor._cli.subject import Subject, check_destination, check_table_destination, reading
+from torchmivor._cli.tables import fold, read_points, write_table
+from torchmivor._record.log import Run
+
+
+def classify(options: Namespace) -> None:
+    check_table_destination(options)
+    subject = Subject.open(options.study)
+    study, space = subject.study, subject.dispatcher.space
+    points = read_points(options.table, space, reading(options))
+    answers = {
+        "in_class_1": study.classify(points.X),
+        "probability": study.probability(points.X),
+    }
+    shape = (len(points.X), len(subject.titles))
+    means, variances = (values.reshape(shape).T for values in study.predict(points.X))
+    for title, mean, variance in zip(subject.titles.values(), means, variances, strict=True):
+        answers[f"predicted_{title}"] = mean
+        answers[f"deviation_{title}" if study.limit is None else "deviation"] = variance.sqrt()
+    columns = (column.tolist() for column in answers.values())
+    rows = [
+        [*space.named(x).values(), *answer, *others]
+        for x, others, *answer in zip(points.X.tolist(), points.rows, *columns, strict=True)
+    ]
+    write_table([[*study.names, *answers, *points.header], *rows], options.output)
+
+
+def export(options: Namespace) -> None:
+    check_table_destination(options)
+    subject = Subject.open(options.study)
+    runs, space = subject.study.runs, subject.dispatcher.space
+    points = [space.named(run.x) for run in runs]
+    columns: list[tuple[str, list[object]]] = [("run", [run.number for run in runs])]
+    columns += [(name, [point[name] for point in points]) for name in subject.study.names]
+    for name, title in subject.titles.items():
+        columns.append((title, [_result_cell(run, name, subject.study.limit) for run in runs]))
+    columns += [
+        ("run_status", [run.status for run in runs]),
+        ("chosen_by", [run.step for run in runs]),
+        ("failure_reason", [run.reason for run in runs]),
+    ]
+    # Scripts read columns by position too, so those that not every study has come last.
+    optional: list[tuple[str, list[object]]] = [
+        *((name, [run.outputs.get(name) for run in runs]) for name in subject.further_outputs),
+        ("model_version", [run.version for run in runs]),
+        ("job_id", [run.job for run in runs]),
+    ]
+    for title, cells in optional:
+        if any(cell is not None for cell in cells):
+            while fold(title) in {fold(taken) for taken, _ in columns}:
+                title += " (2)"
+            columns.append((title, cells))
+    write_table(
+        list(zip(*([title, *cells] for title, cells in columns), strict=True)), options.output
+    )
+
+
+def _result_cell(run: Run, name: str, limit: float | None) -> float | None:
+    """NaN is written as "failed". With a limit, scripts expect that word for every failed run."""
+    if run.status != "failed":
+        return run.outputs.get(name)
+    value = run.outputs.get(name, math.nan)
+    return math.nan if limit is not None and str(value) in (run.reason or "") else value
+
+
+def plot(options: Namespace) -> None:
+    import matplotlib
+
+    matplotlib.use("agg")
+    study, path = Subject.open(options.study).study, _destination(options, ".png")
+    study.plot(options.kind, cells=options.cells, inputs=options.inputs).savefig(path, dpi=120)
+    print(f"Saved {path}")
+
+
+def report(options: Namespace) -> None:
+    study, path = Subject.open(options.study).study, _destination(options, ".html")
+    if path.suffix.lower() not in (".html", ".htm"):
+        raise ValueError(
+            f"a report is a web page; name it {path.stem}.html, and print it from there"
+        )
+    study.report(path)
+    print(f"Saved {path}")
+
+
+def _destination(options: Namespace, suffix: str) -> Path:
+    path = Path(options.output or Path(options.study).with_suffix(suffix))
+    check_destination(path)
+    return path
