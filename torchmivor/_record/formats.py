@@ -49,8 +49,13 @@ def read_run(row: dict[str, Any], version: int) -> Run:
 def _outputs_of_format_1(row: dict[str, Any]) -> dict[str, float]:
     if row["status"] != "failed":
         return {"y": row["y"]} if row["status"] == "done" else {}
-    infinite = _INFINITE_REASON.match(row["reason"] or "")
-    return {"y": float(infinite[1]) if infinite else math.nan}
+    return {"y": failed_output(row["reason"])}
+
+
+def failed_output(reason: str | None) -> float:
+    """The infinity that a failed run's reason speaks of, or else NaN."""
+    infinite = _INFINITE_REASON.match(reason or "")
+    return float(infinite[1]) if infinite else math.nan
 
 
 def read_settings(row: dict[str, Any], version: int) -> dict[str, Any]:
