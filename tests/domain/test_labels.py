@@ -128,6 +128,8 @@ def test_a_masked_tensor():
         np.ma.masked_equal([[1, 2], [0, math.inf]], 0),
         pd.DataFrame([[1, 2], [None, math.inf]]),
         pd.DataFrame({"b": [2, math.inf], "a": [1, None]}),
+        pd.DataFrame({("b", "mm"): [2, math.inf], ("a", "N"): [1, None]}),
+        pd.DataFrame({"b": [2, math.inf], "a": [1, None]}).T,
         {"b": torch.tensor([2, math.inf]), "a": [1, None]},
         [Swapped(2, 1), pd.Series({"b": math.inf, "a": None})],
         [Record(2, 1), (None, math.inf)],

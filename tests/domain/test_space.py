@@ -259,3 +259,14 @@ def test_the_released_axes_and_descriptions_are_kept():
     assert Space.from_description({"bounds": [["s", stored]]}).inputs["s"].high == pytest.approx(
         2 * math.exp(1.4)
     )
+
+
+def test_no_tensor_is_made_on_the_default_device():
+    bounds = {kind: given for kind, (given, _) in KINDS.items()}
+    bounds["fresh"] = stats.beta(0.123, 4.56)  # no other test has had it tabulated
+    options = {"correlation": {("gamma", "poisson"): 0.3}, "constraint": "range + beta < -1.95"}
+    with torch.device("meta"):
+        space = Space(bounds, **options)
+        U = torch.cat([space.candidates(0, 50, CPU)[0], space.design(5, np.random.default_rng(0))])
+        assert space.allowed(space.to_unit(space.check(space.from_unit(U)))).all()
+        assert space.log_density(U).isfinite().all()

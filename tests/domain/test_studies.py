@@ -9,7 +9,7 @@ import torch
 from scipy import stats
 from support import SQUARE, rand, run
 
-from torchmivor import Choice, Distribution, Integer, Log, Study
+from torchmivor import Choice, Distribution, Integer, Study
 
 QUICK = {"n_candidates": 1000, "device": "cpu"}
 
@@ -158,7 +158,7 @@ def test_a_constrained_grid_is_exhausted():
 
 
 def test_a_revised_input_keeps_the_runs_that_still_have_a_place():
-    study = told({"a": Log(1, 100), "b": (0, 1)}, lambda a, b: a.log10() + b, limit=1.5)
-    study.revise({"a": Choice([1, 10, 100], [1, 1, 2])})
+    study = told({"a": (0, 2), "b": (0, 1)}, lambda a, b: a + b, limit=1.5)
+    study.revise({"a": Choice([0.3, 1, 1.6], [1, 1, 2])})
     assert len(study.runs) == 16
     assert study.estimate().value == pytest.approx(0.25 * 0.5 + 0.5, rel=0.03)

@@ -5,7 +5,7 @@ They are known by what they can do, so that none of those libraries has to be in
 
 import dataclasses
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -38,6 +38,25 @@ def columns_of(data: Any) -> Columns | None:
     names = getattr(getattr(data, "dtype", None), "names", None)  # NumPy's records
     names = names or getattr(data, "column_names", None) or getattr(data, "columns", None)
     return None if names is None else [(name, data[name]) for name in names]
+
+
+def named_columns(data: Any, names: Collection[str]) -> Columns | None:
+    """`columns_of`, with `names` found wherever a table may keep them, and spaces trimmed."""
+    columns = columns_of(data)
+    if columns is None:
+        return None
+    if is_frame(data) and names:
+        absent = [name for name in names if name not in data.columns]
+        if len(absent) == len(names) and all(name in data.index for name in names):
+            columns = list(data.iterrows())  # it lies on its side
+        columns += [(n, data.index.get_level_values(n)) for n in absent if n in data.index.names]
+
+    def name(label: Any) -> Any:
+        if isinstance(label, tuple) and label:  # a header of several rows, such as names and units
+            label = next((part for part in label if part in names), label[0])
+        return label.strip() if isinstance(label, str) and label not in names else label
+
+    return [(name(label), part) for label, part in columns]
 
 
 def with_labels(data: Any) -> Any:

@@ -15,6 +15,7 @@ from torchmivor._domain.labels import (
     cells,
     columns_of,
     is_series,
+    named_columns,
     number,
     require_same_rows,
     with_labels,
@@ -62,7 +63,7 @@ class _Reader:
         y = with_labels(y)
         if y is None and (n == 1 or self.returned):
             return [dict.fromkeys(self.outputs, math.nan) for _ in range(n)]
-        columns = columns_of(y)
+        columns = named_columns(y, self.outputs)
         if columns is not None and self._labels_are_names(y, columns, n):
             return self._by_name(columns, n)
         if is_series(y) or (isinstance(y, np.ndarray) and y.dtype == object and y.ndim == 1):
@@ -74,14 +75,13 @@ class _Reader:
         return self._by_position(y, n)
 
     def _labels_are_names(self, y: Any, columns: Columns, n: int) -> bool:
-        labels = [label.strip() for label, _ in columns if isinstance(label, str)]
         if isinstance(y, Mapping):
             return True
         if is_series(y) and (n > 1 or y.name in self.outputs):  # they label the runs
             return False
         if self.outputs == _LIMIT_OUTPUT and len(columns) == 1:  # a limit names no output
             return False
-        return bool(labels)
+        return any(isinstance(label, str) for label, _ in columns)
 
     def _by_name(self, columns: Columns, n: int) -> Rows:
         named = [(label, part) for label, part in columns if isinstance(label, str)]
@@ -91,8 +91,7 @@ class _Reader:
             require_same_rows([("X", self.X), *((repr(label), part) for label, part in named)])
         rows: Rows = [{} for _ in range(n)]
         seen = set()
-        for label, part in named:
-            name = label if label in self.outputs else label.strip()
+        for name, part in named:
             if name in seen:
                 raise ValueError(f"y has more than one column named {name!r}")
             seen.add(name)

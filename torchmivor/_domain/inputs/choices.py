@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchmivor._domain.axes import Axis, Fixed, Levels, Listed, OneHot
-from torchmivor._domain.batches import row
-from torchmivor._domain.kinds import ROUNDING, Array, Input
+from torchmivor._domain.inputs.axes import Axis, Fixed, Levels, Listed, OneHot
+from torchmivor._domain.inputs.batches import row
+from torchmivor._domain.inputs.kinds import ROUNDING, Array, Input
 from torchmivor._domain.labels import cells, columns_of, number
 from torchmivor._support.checks import finite_number, whole_number
 
@@ -109,7 +109,7 @@ class Choice(Discrete):
 
     def __init__(self, values: Iterable[Any], weights: Iterable[float] | None = None) -> None:
         if isinstance(values, Mapping) and weights is None:
-            values, weights = list(values), list(values.values())
+            weights = list(values.values())
         self.values: tuple[Any, ...] = _as_values(values, ordered=weights is not None)
         self.weights = None if weights is None else _as_weights(weights, self.values)
         numbers = range(len(self.values)) if self.names else self.values

@@ -13,8 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchmivor._domain.axes import Axis, Even, Fixed, Whole
-from torchmivor._domain.kinds import Input
+from torchmivor._domain.inputs import Axis, Even, Fixed, Input, Whole
 from torchmivor._support.devices import upload
 
 Layout = Literal["X", "U", "Z"]

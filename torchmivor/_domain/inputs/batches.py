@@ -22,7 +22,7 @@ class Batch:
 
     def kind(self) -> Hashable:
         """Batches of one kind can be joined."""
-        return type(self), *(
+        return type(self).__name__, tuple(
             x.kind() if isinstance(x, Batch) else x.shape[1:] if torch.is_tensor(x) else x
             for x in self._fields().values()
         )

@@ -10,28 +10,16 @@ import torch
 from botorch.models.transforms.input import InputTransform
 from torch import Tensor
 
-from torchmivor._domain import points, sampling
-from torchmivor._domain.constraint import Constraint
-from torchmivor._domain.copula import KINDS, copula_matrix, read_pairs
-from torchmivor._domain.cube import Cube
-from torchmivor._domain.grids import grid_size
 from torchmivor._domain.inputs import Choice, Input, as_input, from_description
-from torchmivor._domain.labels import as_float64
 from torchmivor._domain.region import Region
-from torchmivor._domain.widening import SPREADS, log_widened_ratio, widen
+from torchmivor._domain.space import points, sampling
+from torchmivor._domain.space.constraint import Constraint
+from torchmivor._domain.space.copula import KINDS, copula_matrix, read_pairs
+from torchmivor._domain.space.cube import Cube
+from torchmivor._domain.space.grids import grid_size
 from torchmivor._support import random
 from torchmivor._support.checks import unknown
 from torchmivor._support.devices import HOST, require_memory, upload
-
-__all__ = [
-    "SPREADS",
-    "Bounds",
-    "Space",
-    "ToUnitCube",
-    "as_float64",
-    "log_widened_ratio",
-    "widen",
-]
 
 MAX_INPUTS, MAX_COLUMNS, MAX_AXES = 100, 1000, 200
 # A grid up to this size is kept once it has been listed, as every estimate sums over it.

@@ -11,8 +11,8 @@ import torch
 from numpy.typing import NDArray
 from scipy import special
 
-from torchmivor._domain.batches import padded, row
-from torchmivor._domain.curves import Stretch, Table
+from torchmivor._domain.inputs.batches import padded, row
+from torchmivor._domain.inputs.curves import Stretch, Table
 from torchmivor._domain.normal import REACH
 
 Array = NDArray[np.float64]

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchmivor._domain.batches import Batch, row, search, take
+from torchmivor._domain.inputs.batches import Batch, row, search, take
 from torchmivor._domain.normal import TINY, score_of
 
 _LARGEST_EXPONENT = 690.0

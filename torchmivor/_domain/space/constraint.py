@@ -15,11 +15,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchmivor._domain.cube import Cube
-from torchmivor._domain.grids import grid_points, grid_shares, grid_size
 from torchmivor._domain.normal import share_below
 from torchmivor._domain.region import Region
-from torchmivor._domain.widening import widen
+from torchmivor._domain.space.cube import Cube
+from torchmivor._domain.space.grids import grid_points, grid_shares, grid_size
+from torchmivor._domain.space.widening import widen
 from torchmivor._support import random
 from torchmivor._support.devices import HOST, block_rows, upload
 

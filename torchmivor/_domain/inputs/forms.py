@@ -5,11 +5,10 @@ from collections.abc import Iterable, Mapping, Set
 from numbers import Number
 from typing import Any
 
-from torchmivor._domain.choices import Choice, Constant
-from torchmivor._domain.distributions import BY_MOMENTS, Continuous, Distribution
-from torchmivor._domain.kinds import Input, Integer, Log, Range
-from torchmivor._domain.labels import columns_of
-from torchmivor._domain.laws import (
+from torchmivor._domain.inputs.choices import Choice, Constant
+from torchmivor._domain.inputs.distributions import BY_MOMENTS, Continuous, Distribution
+from torchmivor._domain.inputs.kinds import Input, Integer, Log, Range
+from torchmivor._domain.inputs.laws import (
     Family,
     Histogram,
     Mixture,
@@ -17,22 +16,14 @@ from torchmivor._domain.laws import (
     bound,
     law_from_description,
 )
-from torchmivor._domain.normal import REACH
-from torchmivor._domain.scipy_objects import from_law, from_scipy, is_discrete, is_distribution
+from torchmivor._domain.inputs.scipy_objects import (
+    from_law,
+    from_scipy,
+    is_discrete,
+    is_distribution,
+)
+from torchmivor._domain.labels import columns_of
 from torchmivor._support.checks import finite_number, unknown
-
-__all__ = [
-    "REACH",
-    "Choice",
-    "Distribution",
-    "Input",
-    "Integer",
-    "Log",
-    "Range",
-    "as_input",
-    "from_description",
-    "from_table",
-]
 
 _RANGES = {kind.kind: kind for kind in (Range, Log, Integer)}
 _MOMENTS = ("mean", "std", "cov")

@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 from torch.special import ndtri
 
-from torchmivor._domain.axes import Even, Whole
-from torchmivor._domain.constraint import Constraint, Draws
-from torchmivor._domain.cube import Cube
 from torchmivor._domain.designs import initial_design
-from torchmivor._domain.grids import grid_points, grid_shares
-from torchmivor._domain.widening import log_widened_ratio, widen
+from torchmivor._domain.inputs import Even, Whole
+from torchmivor._domain.space.constraint import Constraint, Draws
+from torchmivor._domain.space.cube import Cube
+from torchmivor._domain.space.grids import grid_points, grid_shares
+from torchmivor._domain.space.widening import log_widened_ratio, widen
 from torchmivor._support import random
 from torchmivor._support.devices import HOST, block_rows, upload
 

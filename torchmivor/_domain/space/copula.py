@@ -10,7 +10,7 @@ from scipy import optimize
 from scipy.stats import qmc
 from torch import Tensor
 
-from torchmivor._domain.kinds import Array, Input
+from torchmivor._domain.inputs import Array, Input
 from torchmivor._domain.labels import as_float64, is_frame, is_series
 from torchmivor._domain.normal import REACH, level_scores, score_of, share_below, share_between
 from torchmivor._support.checks import finite_number, unknown
@@ -140,7 +140,8 @@ def _hermite_series(name: str, axis: Input, *, ranks: bool) -> Array:
     # For a step of height Δ at z, term k is Δ φ(z) hₖ₋₁(z) / √k.
     z, rises = cuts.numpy(), (values.diff() / spread.sum().sqrt()).numpy()
     before, term = np.zeros_like(z), rises * np.exp(-z * z / 2) / math.sqrt(2 * math.pi)
-    series, missing = [], 1.0
+    series: list[float] = []
+    missing = 1.0
     while missing > 1e-6 and len(series) < _MOST_TERMS:
         k = len(series) + 1
         series.append(term.sum() / math.sqrt(k))

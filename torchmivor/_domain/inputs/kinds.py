@@ -10,8 +10,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchmivor._domain.axes import Axis, Even, Whole
-from torchmivor._domain.batches import row
+from torchmivor._domain.inputs.axes import Axis, Even, Whole
+from torchmivor._domain.inputs.batches import row
 from torchmivor._support.checks import finite_number, whole_number
 
 Array = NDArray[np.float64]
@@ -95,6 +95,12 @@ class Input(ABC):
 
     def log_density(self, u: Tensor) -> Tensor:
         return self._along("log_density", u)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Input) and self.describe() == other.describe()
+
+    def __hash__(self) -> int:
+        return hash((self.low, self.high))
 
     def _along(self, method: str, values: Tensor) -> Tensor:
         column = values.double().reshape(-1, 1)

@@ -9,16 +9,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchmivor._domain.batches import row
-from torchmivor._domain.choices import Choice
-from torchmivor._domain.kinds import Array, Input
+from torchmivor._domain.inputs import Array, Choice, Input
 from torchmivor._domain.labels import (
     Columns,
     as_float64,
     cells,
     columns_of,
-    is_frame,
     is_series,
+    named_columns,
     number,
     require_same_rows,
     with_labels,
@@ -37,7 +35,7 @@ def read_points(X: Any, inputs: Inputs, device: torch.device | str) -> Tensor:
 
 
 def _read(X: Any, inputs: Inputs) -> Array:
-    columns = _labelled(X, inputs)
+    columns = named_columns(X, inputs)
     if columns is not None and (named := _by_name(X, columns, inputs)) is not None:
         return named
     if is_series(X) or (isinstance(X, np.ndarray) and X.dtype == object and X.ndim == 1):
@@ -63,19 +61,9 @@ def _has_labels(entry: Any) -> bool:
     return type(entry) not in (list, float) and columns_of(with_labels(entry)) is not None
 
 
-def _labelled(X: Any, inputs: Inputs) -> Columns | None:
-    columns = columns_of(X)
-    if columns is not None and is_frame(X):
-        if not any(name in X.columns for name in inputs) and all(n in X.index for n in inputs):
-            return list(X.iterrows())  # it lies on its side
-        moved = [name for name in inputs if name in X.index.names and name not in X.columns]
-        columns += [(name, X.index.get_level_values(name)) for name in moved]
-    return columns
-
-
 def _by_name(X: Any, columns: Columns, inputs: Inputs) -> Array | None:
     """The points, or None if they are to be read by position."""
-    labels = [_name(label, inputs) for label, _ in columns]
+    labels = [label if isinstance(label, str) else f"<{label}>" for label, _ in columns]
     missing = [name for name, entry in inputs.items() if name not in labels and not entry.constant]
     if missing:
         # Only a label that might be an input's name can object to the position it stands in.
@@ -107,14 +95,6 @@ def _by_name(X: Any, columns: Columns, inputs: Inputs) -> Array | None:
     for i, (name, entry) in enumerate(inputs.items()):
         table[:, i] = _numbers(name, entry, arrays[name], True) if name in arrays else entry.low
     return table
-
-
-def _name(label: Any, inputs: Inputs) -> str:
-    if isinstance(label, tuple) and label:  # a header of several rows, such as names over units
-        label = next((part for part in label if part in inputs), label[0])
-    if not isinstance(label, str):
-        return f"<{label}>"
-    return label if label in inputs else label.strip()
 
 
 def _suggestion(name: str, labels: list[str]) -> str:
@@ -194,6 +174,8 @@ def parse_cell(name: str, entry: Input, cell: Any) -> float:
         value = None
     if value is None:
         raise ValueError(f"{name} must be a number; got {cell!r:.100}")
-    if entry.levels and math.isfinite(exact := float(entry.exact(row(value)))):
+    if entry.levels and math.isfinite(
+        exact := float(entry.exact(torch.from_numpy(np.array([value]))))
+    ):
         return exact
     return value

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from torchmivor._domain.choices import MAX_LEVELS, Choice
-from torchmivor._domain.distributions import Continuous, Counted, likely_values
-from torchmivor._domain.kinds import Input, Integer
-from torchmivor._domain.laws import (
+from torchmivor._domain.inputs.choices import MAX_LEVELS, Choice
+from torchmivor._domain.inputs.distributions import Continuous, Counted, likely_values
+from torchmivor._domain.inputs.kinds import Input, Integer
+from torchmivor._domain.inputs.laws import (
     Family,
     Histogram,
     Mixture,
@@ -22,7 +22,7 @@ from torchmivor._domain.laws import (
     parameter_defaults,
     require_valid,
 )
-from torchmivor._domain.tabulation import tabulate
+from torchmivor._domain.inputs.tabulation import tabulate
 
 _UNFROZEN = stats.rv_continuous | stats.rv_discrete
 
@@ -65,7 +65,7 @@ def is_discrete(law: Any) -> bool:
 
 
 def _is_named(family: Any) -> bool:
-    named = getattr(stats, str(family.name), None)
+    named: Any = getattr(stats, str(family.name), None)
     # A family of the user's own may borrow a name, or narrow a known class's support.
     return type(named) is type(family) and (named.a, named.b) == (family.a, family.b)
 

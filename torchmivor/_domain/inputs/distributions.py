@@ -8,13 +8,13 @@ import torch
 from scipy import optimize, special
 from torch import Tensor
 
-from torchmivor._domain.axes import Axis, Even, Scored, Shaped
-from torchmivor._domain.batches import row
-from torchmivor._domain.choices import MAX_LEVELS, Discrete
-from torchmivor._domain.kinds import Array, Input
-from torchmivor._domain.laws import Family, Law, Truncated, bound, cut_text
+from torchmivor._domain.inputs.axes import Axis, Even, Scored, Shaped
+from torchmivor._domain.inputs.batches import row
+from torchmivor._domain.inputs.choices import MAX_LEVELS, Discrete
+from torchmivor._domain.inputs.kinds import Array, Input
+from torchmivor._domain.inputs.laws import Family, Law, Truncated, bound, cut_text
+from torchmivor._domain.inputs.placement import axis_of
 from torchmivor._domain.normal import REACH
-from torchmivor._domain.placement import axis_of
 from torchmivor._support.checks import finite_number, positive_number, unknown
 
 BY_MOMENTS = ("normal", "lognormal", "gumbel", "weibull", "gamma", "uniform")

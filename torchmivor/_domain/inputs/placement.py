@@ -10,12 +10,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchmivor._domain.axes import Axis, Even, Scored, Shaped
-from torchmivor._domain.batches import row
-from torchmivor._domain.curves import Curve, Formula
-from torchmivor._domain.laws import Family, Law, Mixture, Tabulated, Truncated, law_from_description
+from torchmivor._domain.inputs.axes import Axis, Even, Scored, Shaped
+from torchmivor._domain.inputs.batches import row
+from torchmivor._domain.inputs.curves import Curve, Formula
+from torchmivor._domain.inputs.laws import (
+    Family,
+    Law,
+    Mixture,
+    Tabulated,
+    Truncated,
+    law_from_description,
+)
+from torchmivor._domain.inputs.tabulation import tabulate
 from torchmivor._domain.normal import REACH, share_between
-from torchmivor._domain.tabulation import tabulate
 
 # An even axis serves while the density along it stays below this. A normal's peaks at 5.6.
 _MOST_CROWDED = 12.0

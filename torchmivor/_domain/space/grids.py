@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchmivor._domain.copula import cell_shares
-from torchmivor._domain.cube import Cube
 from torchmivor._domain.normal import level_scores
+from torchmivor._domain.space.copula import cell_shares
+from torchmivor._domain.space.cube import Cube
 from torchmivor._support.devices import HOST, block_rows
 
 

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from torchmivor._domain.kinds import Array
-from torchmivor._domain.tabulation import Nodes
+from torchmivor._domain.inputs.kinds import Array
+from torchmivor._domain.inputs.tabulation import Nodes
 from torchmivor._support.checks import finite_number, unknown
 
 MAX_BINS = 10_000

@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch.special import ndtri
 
-from torchmivor._domain.batches import Batch, padded, row, search, take
-from torchmivor._domain.curves import Curve
+from torchmivor._domain.inputs.batches import Batch, padded, row, search, take
+from torchmivor._domain.inputs.curves import Curve
 from torchmivor._domain.normal import REACH, level_scores, score_of, share_below, share_between
 
 # The log density where there is none. It is finite, so that scores can still be compared.
