@@ -130,7 +130,8 @@ def test_a_bad_entry_in_a_study_file(text, message):
         (lambda: as_input(stats.geom(1e-7)), "more than 1,000,000 values"),
         (lambda: as_input(stats.Normal), "frozen"),
         (lambda: as_input(stats.Normal(mu=[0, 1], sigma=1)), "more than one value"),
-        (lambda: as_input(stats.multivariate_normal([0, 0])), "expected"),
+        (lambda: Choice(pd.Series([8, 8, 10]).value_counts()), "values or weights"),
+        (lambda: as_input(stats.multivariate_normal([0, 0])), "use correlation"),
         (lambda: as_input({"mean": 1, "std": 2}), "use Distribution"),
         (lambda: as_input(pd.Series({"mean": 1, "std": 2})), "use Distribution"),
         (lambda: Space({"a": 1.0}), "1 to 100 inputs that vary"),
@@ -145,6 +146,8 @@ def test_a_bad_input_is_refused_with_its_cause(make, message):
 def test_labelled_weights_follow_their_labels():
     for weights in ({"b": 3, "a": 1}, pd.Series({"b": 3, "a": 1})):
         assert Choice(["a", "b"], weights).weights == (1, 3)
+    counts = pd.Series([10, 8, 10]).value_counts()
+    assert Choice(counts.index, counts) == Choice([10, 8], [2, 1])
     assert Choice(pd.Series(["a", "b"]), pd.Series([1, 3])).weights == (1, 3)
 
 

@@ -68,6 +68,10 @@ CONTINUOUS = {
     "histogram": own(stats.rv_histogram(([1, 0, 5, 2], [0, 1, 2, 4, 9]), density=False)),
     "decades": own(stats.rv_histogram(([1, 3, 2], [1e-6, 1e-4, 0.01, 1]), density=False)(0, 2)),
     "own class": own(Parabola(a=0, b=1)(loc=2)),
+    "kernel density": (
+        stats.gaussian_kde([-1, 1], bw_method=math.sqrt(0.5)),
+        stats.Mixture([Normal(mu=-1, sigma=1), Normal(mu=1, sigma=1)]),
+    ),
     "new normal": own(Normal(mu=1, sigma=2)),
     "new uniform": own(stats.Uniform(a=1, b=2)),
     "mixture": own(stats.Mixture([Normal(), Normal(mu=9, sigma=2)], weights=[0.3, 0.7])),
@@ -98,6 +102,7 @@ DISCRETE = {
     "poisson": own(stats.poisson(3, loc=2)),
     "geometric": own(stats.geom(0.01)),
     "two-sided": own(stats.skellam(2, 5)),
+    "empirical": (stats.ecdf([3, 1, 3, 7]), table([1, 3, 7], [1, 2, 1])),
     "listed": own(table([1, 2, 5], [2, 3, 5])),
 }
 KINDS = CONTINUOUS | DISCRETE

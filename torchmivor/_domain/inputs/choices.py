@@ -12,7 +12,7 @@ from torch import Tensor
 from torchmivor._domain.inputs.axes import Axis, Fixed, Levels, Listed, OneHot
 from torchmivor._domain.inputs.batches import row
 from torchmivor._domain.inputs.kinds import ROUNDING, Array, Input
-from torchmivor._domain.labels import cells, columns_of, number
+from torchmivor._domain.labels import cells, columns_of, is_series, number
 from torchmivor._support.checks import finite_number, whole_number
 
 MAX_LEVELS = 1_000_000
@@ -173,6 +173,13 @@ def _as_number(name: str, value: Any) -> float:
 def _as_values(given: Any, *, ordered: bool) -> tuple[Any, ...]:
     if isinstance(given, str | bytes) or not isinstance(given, Iterable):
         raise ValueError(f"a Choice needs a list of numbers or of names; got {given!r}")
+    if is_series(given) and (
+        given.name in ("count", "proportion") or any(isinstance(x, str) for x in given.index)
+    ):
+        raise ValueError(
+            "a labelled Series may hold values or weights; give Choice(s.index, s) for weights, "
+            "or Choice(list(s)) for values"
+        )
     unordered = isinstance(given, set | frozenset)
     if unordered and ordered:
         raise ValueError("a set has no order to match the weights; give the values as a list")
@@ -198,7 +205,8 @@ def _as_values(given: Any, *, ordered: bool) -> tuple[Any, ...]:
 
 def _as_weights(given: Any, values: Sequence[Any]) -> tuple[float, ...]:
     labelled = dict(columns_of(given) or ())
-    if isinstance(given, Mapping) or list(labelled) != list(range(len(labelled))):
+    counted = list(labelled) == list(range(len(labelled))) and labelled.keys() != set(values)
+    if isinstance(given, Mapping) or not counted:
         if labelled.keys() != set(values):
             raise ValueError(f"weights are labelled {list(labelled)}, but values are {values}")
         given = [labelled[value] for value in values]

@@ -2,13 +2,14 @@
 
 import contextlib
 import dataclasses
+import functools
 import math
 from collections.abc import Mapping
 from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
-from scipy import stats
+from scipy import special, stats
 
 from torchmivor._domain.inputs.choices import MAX_LEVELS, Choice
 from torchmivor._domain.inputs.distributions import Continuous, Counted, likely_values
@@ -25,15 +26,23 @@ from torchmivor._domain.inputs.laws import (
 from torchmivor._domain.inputs.tabulation import tabulate
 
 _UNFROZEN = stats.rv_continuous | stats.rv_discrete
+_ONE_VARIABLE = (
+    "a distribution must come from scipy.stats and be of one variable; "
+    "to join several inputs, use correlation"
+)
 
 
 def is_distribution(value: Any) -> bool:
-    return hasattr(value, "cdf") and hasattr(value, "support")
+    return hasattr(value, "cdf") or isinstance(value, stats.gaussian_kde)
 
 
 def from_scipy(value: Any) -> Input:
     if isinstance(value, type) or (isinstance(value, _UNFROZEN) and _is_named(value)):
         raise ValueError("a distribution must be frozen, with its parameters: norm(0, 1), not norm")
+    if isinstance(value, stats.gaussian_kde):
+        return _from_kernel_density(value)
+    if hasattr(getattr(value, "cdf", None), "quantiles"):  # what `ecdf` returns
+        return _from_steps(value.cdf.quantiles, value.cdf.probabilities)
     if isinstance(value, _UNFROZEN):
         if value.shapes:
             raise ValueError(f"the distribution must be frozen with its parameters, {value.shapes}")
@@ -41,7 +50,7 @@ def from_scipy(value: Any) -> Input:
     if isinstance(getattr(value, "dist", None), _UNFROZEN):
         return _from_old_style(value)
     if not all(hasattr(value, method) for method in ("icdf", "ccdf", "median")):
-        raise ValueError(f"a distribution must come from scipy.stats; got {value!r}")
+        raise ValueError(f"{_ONE_VARIABLE}; got {value!r:.200}")
     require_valid(value, str(value))
     if (law := _recognised(value)) is not None:
         return from_law(law)
@@ -86,6 +95,31 @@ def _from_old_style(frozen: Any) -> Input:
             shares = family.pdf((family._hbins[:-1] + family._hbins[1:]) / 2) * np.diff(edges)
             return Continuous(Histogram(tuple(map(float, edges)), _rounded(shares / shares.sum())))
     return _tabulated(frozen)
+
+
+def _from_kernel_density(density: Any) -> Input:
+    if density.d != 1:
+        raise ValueError(f"{_ONE_VARIABLE}; got a kernel density of {density.d}")
+    data, width = density.dataset[0], math.sqrt(density.covariance[0, 0])
+
+    def tail(side: int, x: Any) -> Any:
+        return np.array([density.weights @ special.ndtr(side * (at - data) / width) for at in x])
+
+    return _tabulated(
+        SimpleNamespace(
+            support=lambda: (-math.inf, math.inf),
+            cdf=functools.partial(tail, 1),
+            sf=functools.partial(tail, -1),
+            ppf=lambda share: np.quantile(data, share) + width * special.ndtri(share),
+            breaks=np.array([data.min(), data.max()]),
+        )
+    )
+
+
+def _from_steps(values: Any, shares_below: Any) -> Choice:
+    if shares_below[-1] < 1 - 1e-9:
+        raise ValueError("its largest value is censored, so its upper tail is unknown")
+    return _as_choice(values, np.diff(shares_below, prepend=0))
 
 
 def _as_choice(values: Any, shares: Any) -> Choice:
