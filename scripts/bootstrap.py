@@ -10,7 +10,7 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parent.parent
 TASKS = {
     "demo": ("fast", ["torchmivor", "demo"]),
-    "test": ("test", ["pytest", "-n", "2", str(ROOT / "tests"), str(ROOT / "torchmivor")]),
+    "test": ("test", ["pytest", "-n", "2", "-rfEs", str(ROOT / "tests"), str(ROOT / "torchmivor")]),
 }
 
 

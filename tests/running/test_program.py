@@ -12,8 +12,7 @@ import psutil
 import pytest
 from support import run, wait_for
 
-from torchmivor import Integer, SimulatorError, Study
-from torchmivor._running import Program
+from torchmivor import Choice, Integer, Program, SimulatorError, Study
 from torchmivor._running.programs.fields import Format, fill
 from torchmivor._running.programs.readers import Reader, Unread, telling_lines
 
@@ -231,6 +230,18 @@ def test_a_format_is_known_to_keep_what_it_writes(spec):
         below, above = held.beside(written)
         assert below < written < above
         assert below <= value <= above
+
+
+def test_rounding_respects_a_constraint_choices_and_constants():
+    bounds = {"x": (0, 1), "z": (0, 1), "steel": Choice(["S 235", "S355"]), "span": 4.5, "g": 9.81}
+    study = study_of(bounds, constraint="x + z <= 0.25")
+    program = sh('echo "$@"', "{x:.1f}", "{z:.1f}", "{steel}", "{span}")
+    assert run(study, program, budget=30).stop_reason == "exhausted"
+    given = [path.read_text().strip() for path in Path("s.runs").glob("*/stdout.log")]
+    points = [(x, z) for x in range(3) for z in range(3 - x)]
+    assert sorted(given) == sorted(
+        f"0.{x} 0.{z} {steel} 4.5" for x, z in points for steel in ("S 235", "S355")
+    )
 
 
 def test_an_integer_that_its_field_cannot_hold_is_refused():

@@ -6,6 +6,8 @@ Worker processes import this package, so its names load on first use, and torch 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from torchmivor._support.interrupts import Interrupts
+
 if TYPE_CHECKING:
     from torchmivor._running.loop import RunResult, SimulatorError
     from torchmivor._running.programs.jobs import end_cancelled
@@ -27,5 +29,6 @@ _HOMES = {
 
 def __getattr__(name: str) -> Any:
     if name in _HOMES:
-        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+        with Interrupts():  # an import can drop a Ctrl-C
+            return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -12,6 +12,8 @@ from torchmivor._record.log import Run
 from torchmivor._record.results import Result
 from torchmivor._support.interrupts import Interrupts
 
+BROKE_EXECUTOR = "the worker process died, and broke the executor"
+
 
 @dataclass(frozen=True)
 class Outcome:

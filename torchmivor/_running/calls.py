@@ -27,7 +27,7 @@ import numpy as np
 from torchmivor._domain.results import UnnamedOutputs, read_outputs
 from torchmivor._engine.dispatcher import Dispatcher
 from torchmivor._record.log import Run
-from torchmivor._running.backend import Backend, Outcome
+from torchmivor._running.backend import BROKE_EXECUTOR, Backend, Outcome
 from torchmivor._running.evaluation import LONGEST_REASON, Reply, evaluate
 from torchmivor._running.executors import InlineExecutor, WorkerDied, Workers
 from torchmivor._support.interrupts import Interrupts
@@ -131,6 +131,11 @@ class Calls(Backend):
         identity = repr((self._key, [(run.number, run.x) for run in call.runs]))
         return self._receipts / hashlib.sha256(identity.encode()).hexdigest()[:24]
 
+    def _discard_receipt(self, call: _Call) -> None:
+        if (receipt := self._receipt(call)) is not None:
+            with suppress(OSError):
+                receipt.unlink()
+
     def _receive(self, call: _Call, future: Future[Any]) -> None:
         """Commit a call's results. This runs in the executor's thread, even during a slow fit.
 
@@ -145,9 +150,7 @@ class Calls(Backend):
             outcomes = self._read(call.runs, reply)
             if told := [outcome for outcome in outcomes if outcome.informative]:
                 self.commit(told)
-            if (receipt := self._receipt(call)) is not None:
-                with suppress(OSError):
-                    receipt.unlink()
+            self._discard_receipt(call)
             # A failure from before the study was resumed may be the interrupt's, too.
             self._ended.put((call, told if reply.replayed and not told else outcomes))
         except BaseException as error:
@@ -207,8 +210,8 @@ class Calls(Backend):
             self._waiting.append(call)
             return []
         if isinstance(error, WorkerDied) or (call.suspect and (broken or killed)):
-            reply = Reply(error=" ".join(f"the worker process died: {error}".split()))
-            return self._read(call.runs, reply)
+            what = BROKE_EXECUTOR if broken else "the worker process died"
+            return self._read(call.runs, Reply(error=" ".join(f"{what}: {error}".split())))
         if killed:
             self._waiting.append(_Call(call.runs, suspect=True))
             return []
@@ -244,8 +247,9 @@ class Calls(Backend):
             self.dispatcher.remember("suspects", suspects or None)
 
     def close(self, error: BaseException | None) -> None:
-        for future in self._flying.values():
+        for call, future in self._flying.items():
             future.cancel()
+            self._discard_receipt(call)  # the call may hang, and the next must not wait for it
         if self._own:
             self._executor.shutdown()
         if self._receipts is not None and error is None and not self.dispatcher.runs("pending"):

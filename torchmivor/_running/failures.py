@@ -6,7 +6,7 @@ from itertools import takewhile
 from torchmivor._domain.grammar import nearest
 from torchmivor._engine.dispatcher import Dispatcher
 from torchmivor._record.log import Run
-from torchmivor._running.backend import Outcome
+from torchmivor._running.backend import BROKE_EXECUTOR, Outcome
 
 # Even where half of all runs fail, ten in a row come by chance once in a thousand.
 _STREAK = 10
@@ -43,7 +43,8 @@ class Failures:
     def worth_retrying(self) -> list[Run]:
         """The runs of a streak that a typo or an outage, since mended, may have caused."""
         failed, settled = self.trailing(), sum(run.status != "pending" for run in self._runs)
-        return failed if len(failed) >= min(settled, _STREAK) else []
+        harmless = [run for run in failed if not (run.reason or "").startswith(BROKE_EXECUTOR)]
+        return harmless if len(failed) >= min(settled, _STREAK) else []
 
     def add(self, outcome: Outcome) -> None:
         if outcome.reason is None:

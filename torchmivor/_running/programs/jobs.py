@@ -72,7 +72,8 @@ class Jobs(Backend):
         for job in Job.left_open(self._folder, self._key):
             if job.order["place"] not in self._launchers:
                 self._launchers["slurm"] = Queue(Slurm())
-            if job.number > log.last_number:  # the study's file is an older copy
+            if not self._is_of_record(job):
+                job.mark("closed")
                 continue
             if log.run(job.number).status == "done":  # recorded just before a kill, or told since
                 if job.read("status"):
@@ -81,6 +82,14 @@ class Jobs(Backend):
                 job.mark("stop")
             self._jobs.append(job)
         self._read_again()
+
+    def _is_of_record(self, job: Job) -> bool:
+        """False if an older copy of the study has been put back. A revision moves columns."""
+        log = self.dispatcher.log
+        if job.number > log.last_number:
+            return False
+        run = log.run(job.number)
+        return run.status != "pending" or "revisions" in log.notes or list(run.x) == job.order["x"]
 
     def _choose_folder(self) -> Path:
         file, folder = self.study_file, self._program.folder
@@ -126,8 +135,6 @@ class Jobs(Backend):
         x = self._lattice.nearest_new(run.x, taken)
         if x is None and not others:
             raise ValueError("the formats of the fields leave no point in the ranges; add digits")
-        if run.status != "pending":
-            return x and dataclasses.replace(run, x=x)
         if x is None:
             self.dispatcher.withdraw([run])
             return None
@@ -214,9 +221,9 @@ class Jobs(Backend):
         return outcome
 
     def _run(self, job: Job) -> Run:
-        """A job's run, with the point and the version that it was really made with."""
+        """A job's run, with the version that it was really made with."""
         run = self.dispatcher.log.run(job.number)
-        return dataclasses.replace(run, x=tuple(job.order["x"]), version=job.order["version"])
+        return dataclasses.replace(run, version=job.order["version"])
 
     def _outcome(self, run: Run, folder: Path, fault: str | None = None) -> Outcome:
         outputs: dict[str, float] = {}

@@ -83,11 +83,11 @@ class Program:
             raise ValueError(f"outputs must map each name to its pattern; got {outputs!r}")
         self._outputs = {name: self._reader(name, how) for name, how in (outputs or {}).items()}
         self._setup = Setup(
-            tuple(map(os.fspath, command)),
+            tuple(os.fspath(word) for word in command),
             base,
             None if template is None else base / Path(template).expanduser(),
             input_file and _inside(input_file),
-            tuple(map(os.fspath, files)),
+            tuple(os.fspath(name) for name in files),
             tuple(r.file for r in (self._default, *self._outputs.values()) if r.file),
         )
         self._setup.check(queued=queue is not None)

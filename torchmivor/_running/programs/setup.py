@@ -76,7 +76,7 @@ class Setup:
 
     def arguments(self) -> list[str]:
         """The command with its paths in full, but for those of the run's own files."""
-        own, arguments = self._own_files(), []
+        own, arguments = self._own_files(), list[str]()
         for word in self.command:
             if os.path.normpath(word) in own:
                 word = word if arguments else os.path.join(".", os.path.normpath(word))

@@ -38,7 +38,7 @@ class Versions:
         earlier = [entry for entry in known if entry["version"] in used]
         changes = self._changes(earlier[-1]["parts"], parts) if earlier else []
         same = (e for e in reversed(known) if not self._changes(e["parts"], parts))
-        entry = next(same, {"version": str(len(known) + 1), "changes": changes})
+        entry: dict[str, Any] = next(same, {"version": str(len(known) + 1), "changes": changes})
         if changes:
             self._report(changes, earlier[-1]["version"], entry["version"])
         others = [other for other in known if other is not entry]

@@ -1,0 +1,359 @@
+"""Jobs that outlive their study, on this machine and in a real Slurm queue."""
+
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import tempfile
+import warnings
+from contextlib import suppress
+from pathlib import Path
+
+import psutil
+import pytest
+from support import run, wait_for
+
+from torchmivor import Program, SimulatorError, Slurm, Study
+
+pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="forks, and needs sh")
+needs_slurm = pytest.mark.skipif(
+    not (shutil.which("sbatch") and os.environ.get("SLURM_CONF")),
+    reason="needs a Slurm for tests; .ci/run starts one",
+)
+everywhere = pytest.mark.parametrize(
+    "queue", [None, pytest.param(Slurm(poll=0.1), marks=needs_slurm)], ids=["local", "slurm"]
+)
+QUEUE = Slurm(poll=0.1)
+# It says that it has started, and waits to be let go.
+GATED = """echo $$ $1 >> ../../started.log
+for i in $(seq 2400); do [ -e ../../go ] && break; sleep 0.05; done; echo $1"""
+
+
+@pytest.fixture(autouse=True)
+def _in_a_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("started.log").touch()
+    yield
+    (tmp_path / "go").touch()
+
+
+def gated(queue, **options):
+    return Program(["sh", "-c", GATED, "sh", "{x}"], queue=queue, **options)
+
+
+def study_of(**options):
+    options = {"strategy": "mipt", "n_candidates": 200, "path": "s.db", "device": "cpu"} | options
+    return Study({"x": (0, 1)}, limit=0.5, **options)
+
+
+def started():
+    return [line.split() for line in Path("started.log").read_text().splitlines()]
+
+
+def alive():
+    def running(process_id):
+        with suppress(psutil.NoSuchProcess):
+            return psutil.Process(int(process_id)).status() != "zombie"
+
+    return [process_id for process_id, _ in started() if running(process_id)]
+
+
+def assert_each_ran_once(study, count):
+    assert study.y.tolist() == study.X[:, 0].tolist()
+    assert sorted(float(x) for _, x in started()) == sorted(study.y.tolist())
+    assert len(study.y) == len(study.runs) == count
+
+
+@pytest.fixture
+def driver():
+    """Runs a study in a forked process, which spares it the import of torch."""
+    children = []
+
+    def start(program, *, nohup=False, **options):
+        study_of()
+        with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
+            child = os.fork()
+        if child == 0:
+            status = 1
+            try:
+                signal.signal(signal.SIGINT, signal.default_int_handler)
+                signal.signal(signal.SIGHUP, signal.SIG_IGN if nohup else signal.SIG_DFL)
+                run(study_of(), program, **options)
+                status = 0
+            except KeyboardInterrupt:
+                status = 130
+            finally:
+                os._exit(status)
+        children.append(psutil.Process(child))
+        return children[-1]
+
+    yield start
+    for child in children:
+        if child.is_running():
+            child.kill()
+            child.wait()
+
+
+@pytest.fixture
+def shim(monkeypatch, tmp_path):
+    """Puts a script in front of one of Slurm's commands. In it, `real` calls the true one."""
+    (tmp_path / "bin").mkdir()
+    real = {name: shutil.which(name) for name in ("sbatch", "squeue")}
+    monkeypatch.setenv("PATH", f"{tmp_path / 'bin'}{os.pathsep}{os.environ['PATH']}")
+
+    def put(name, script):
+        path = tmp_path / "bin" / name
+        path.write_text(f'#!/bin/sh\nhome={tmp_path}\nreal() {{ {real[name]} "$@"; }}\n{script}\n')
+        path.chmod(0o755)
+
+    return put
+
+
+def job_id(made):
+    return made.job.removeprefix("slurm:")
+
+
+def state(made):
+    words = ["squeue", "-h", "-t", "all", "-o", "%T", "-j", job_id(made)]
+    return subprocess.check_output(words, text=True).strip()
+
+
+@everywhere
+@pytest.mark.parametrize("ends_unwatched", [False, True])
+def test_jobs_outlive_a_kill_and_are_collected(queue, driver, ends_unwatched):
+    first = driver(gated(queue), budget=4, workers=2)
+    wait_for(lambda: len(started()) == 2)
+    first.kill()
+    first.wait()
+    assert len(alive()) == 2
+    if ends_unwatched:
+        Path("go").touch()
+        wait_for(lambda: not alive())
+    second = driver(gated(queue), budget=4, workers=3)
+    wait_for(lambda: len(started()) >= 3)
+    Path("go").touch()
+    assert second.wait(90) == 0
+    assert_each_ran_once(study_of(), 4)
+    assert len({made.job for made in study_of().runs} - {None}) == 4
+
+
+@everywhere
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGHUP])
+def test_an_interrupt_ends_the_jobs_and_fails_no_point(queue, driver, number):
+    process = driver(gated(queue), budget=2, workers=2)
+    wait_for(lambda: len(started()) == 2)
+    process.send_signal(number)
+    assert process.wait(90) == 130
+    wait_for(lambda: not alive())
+    assert [made.status for made in study_of().runs] == ["pending"] * 2
+    Path("go").touch()
+    assert run(study_of(), gated(queue), budget=2, workers=2).n_failed == 0
+    assert len(started()) == 4
+
+
+def test_nohup_is_respected(driver):
+    process = driver(gated(None), nohup=True, budget=1)
+    wait_for(started)
+    process.send_signal(signal.SIGHUP)
+    Path("go").touch()
+    assert process.wait(90) == 0
+    assert_each_ran_once(study_of(), 1)
+
+
+@everywhere
+def test_jobs_can_be_left_running(queue, driver):
+    process = driver(gated(queue, leave_running=True), budget=3)
+    wait_for(started)
+    process.send_signal(signal.SIGINT)
+    assert process.wait(90) == 130
+    study = study_of()
+    assert run(study, gated(queue), budget=3, workers=2, detach=True).stop_reason == "detached"
+    wait_for(lambda: len(alive()) == 2)
+    Path("go").touch()
+    wait_for(lambda: run(study, gated(queue), budget=3, detach=True).stop_reason == "budget")
+    assert_each_ran_once(study, 3)
+
+
+def test_only_a_stored_study_can_leave_jobs_running():
+    with pytest.raises(ValueError, match="a path"):
+        run(study_of(path=None), gated(None), budget=1, detach=True)
+
+
+def test_a_detached_study_still_notices_that_every_run_fails():
+    study, broken = study_of(), Program(["sh", "-c", "exit 3", "{x}"])
+    with pytest.raises(SimulatorError, match="status 3"):
+        wait_for(lambda: not run(study, broken, budget=50, workers=2, detach=True))
+    assert len(study.runs) < 10
+
+
+@everywhere
+def test_cancelling_a_run_ends_its_job(queue):
+    study = study_of()
+    run(study, gated(queue), budget=1, detach=True)
+    wait_for(started)
+    study.cancel([study.runs[0].x])
+    wait_for(lambda: not alive())
+    Path("go").touch()
+    assert run(study, gated(queue), budget=1).n_failed == 0
+    assert [made.number for made in study.runs] == [2]
+
+
+def test_a_job_lost_with_its_machine_is_made_again():
+    study = study_of()
+    run(study, gated(None), budget=1, detach=True)
+    wait_for(lambda: started() and Path("s.runs/0001/.job/program").exists())
+    shepherd = psutil.Process(int(study.runs[0].job.removeprefix("local:")))
+    shepherd.kill()
+    shepherd.wait()
+    run(study, gated(None), budget=1, detach=True)
+    wait_for(lambda: len(started()) == 2 and len(alive()) == 1)
+    Path("go").touch()
+    assert run(study, gated(None), budget=1).n_failed == 0
+
+
+def test_a_new_study_does_not_take_the_jobs_of_a_deleted_one():
+    run(study_of(), Program(["sh", "-c", "echo 7", "{x}"]), budget=1, detach=True)
+    wait_for(Path("s.runs/0001/.job/status").exists)
+    Path("s.db").unlink()
+    study = study_of()
+    study.ask()
+    run(study, Program(["sh", "-c", "echo 8", "{x}"]), budget=1)
+    assert study.y.tolist() == [8]
+
+
+@everywhere
+def test_a_time_out_holds_while_no_study_watches(queue):
+    study = study_of()
+    run(study, gated(queue, timeout=0.5), budget=1, detach=True)
+    wait_for(lambda: started() and not alive())
+    with pytest.raises(SimulatorError, match=r"ended after 0\.5 s"):
+        run(study, gated(queue, timeout=0.5), budget=1)
+    assert len(started()) == 1
+    assert queue is None or state(study.runs[0]) == "CANCELLED"
+
+
+@needs_slurm
+@pytest.mark.parametrize(
+    "script",
+    [
+        'real "$@"; kill -9 $PPID',
+        'real "$@" > /dev/null; kill -9 $PPID',
+        'kill -9 $PPID; sleep 1; real "$@"',
+        "kill -9 $PPID",
+    ],
+    ids=["after-it", "id-lost", "while-it-works", "before-it"],
+)
+def test_a_kill_around_sbatch_submits_nothing_twice(driver, shim, script):
+    shim("sbatch", script)
+    assert driver(gated(Slurm(["--hold"])), budget=1).wait(90) == -signal.SIGKILL
+    assert study_of().runs[0].job is None
+    shim("sbatch", 'echo >> $home/submitted.log; real "$@"')
+    # The job stays in the queue until the resumed study has had its first sight of it.
+    mine = """$(real -h -t pending -o '%i %Z' | grep -F " $home/" | cut -d ' ' -f 1)"""
+    shim("squeue", f'held={mine}; real "$@"; [ -z "$held" ] || scontrol release $held; true')
+    Path("go").touch()
+    run(study := study_of(), gated(QUEUE), budget=1)
+    assert_each_ran_once(study, 1)
+    assert Path("submitted.log").exists() == ("real" not in script)
+
+
+@needs_slurm
+def test_jobs_that_slurm_has_forgotten(shim):
+    study = study_of()
+    run(study, gated(QUEUE), budget=2, workers=2, detach=True)
+    wait_for(lambda: len(started()) == 2)
+    subprocess.run(["scancel", job_id(study.runs[0])], check=True)
+    wait_for(lambda: state(study.runs[0]) == "CANCELLED")
+    Path("go").touch()
+    wait_for(lambda: state(study.runs[1]) == "COMPLETED")
+    shim("squeue", "true")
+    run(study, gated(QUEUE), budget=2)
+    assert [made.status for made in study.runs] == ["failed", "done"]
+    assert "was cancelled" in study.runs[0].reason
+    assert len(started()) == 2
+
+
+@needs_slurm
+def test_a_job_cancelled_while_held_is_a_failed_run():
+    study, held = study_of(), gated(Slurm(["--hold", "-J", "mine"], poll=0.1))
+    run(study, held, budget=1, detach=True)
+    subprocess.run(["scancel", job_id(study.runs[0])], check=True)
+    with pytest.raises(SimulatorError, match=r"Slurm job \d+ was cancelled"):
+        run(study, held, budget=1)
+
+
+@needs_slurm
+def test_a_controller_that_is_down_is_waited_for(shim):
+    # The first answer to sbatch is lost on its way back, so that job exists all the same.
+    down = 'echo "error: Unable to contact slurm controller (connect failure)" >&2; exit 1'
+    shim("sbatch", f'[ -e $home/up ] || {{ real "$@" > /dev/null; {down}; }}; real "$@"')
+    count = "echo >> $home/asked; [ $(wc -l < $home/asked) -gt 3 ] && touch $home/up"
+    shim("squeue", f'{count}; [ -e $home/up ] || {{ {down}; }}; real "$@"')
+    Path("go").touch()
+    with pytest.warns(UserWarning, match="waiting for Slurm"):
+        run(study := study_of(), gated(QUEUE), budget=3, workers=3)
+    assert_each_ran_once(study, 3)
+    listed = subprocess.check_output(["squeue", "-h", "-t", "all", "-o", "%Z"], text=True)
+    assert listed.count(f"{Path.cwd()}/") == 3
+
+
+@needs_slurm
+def test_an_option_that_slurm_refuses_fails_no_point():
+    study = study_of()
+    with pytest.raises(RuntimeError, match=r"refused.*[Ii]nvalid partition"):
+        run(study, gated(Slurm(["--partition=nowhere"])), budget=5, workers=2)
+    assert [made.status for made in study.runs] == ["pending"]
+
+
+@needs_slurm
+def test_users_text_stays_text_in_a_job(monkeypatch):
+    monkeypatch.setenv("SQUEUE_NAMES", "another")
+    words = ["{x}", "$(touch hit) `touch hit`; '\" *", "a\r\n#SBATCH --hold\n", "-n", "µ\\"]
+    script = 'printf "%s\\0" "$@" > said; echo 1; exit 0'
+    study = study_of(path="it's 100%j $HOME/s.db")
+    run(study, Program(["sh", "-c", script, "sh", *words], queue=QUEUE), budget=1)
+    said = Path("it's 100%j $HOME/s.runs/0001/said").read_bytes().decode().split("\0")
+    assert said[1:-1] == words[1:]
+    assert not list(Path().rglob("hit"))
+
+
+@pytest.mark.parametrize(
+    "options", ["--time=1", ["--wait"], ["--array=1-9"], ["job.sh"], ["--time 5"], ["--mem=1", "x"]]
+)
+def test_options_that_would_not_give_one_plain_job_are_refused(options):
+    with pytest.raises(ValueError, match="options"):
+        Slurm(options)
+
+
+@pytest.fixture
+def own_slurm(monkeypatch):
+    """For tests that would disturb the jobs of others."""
+    if os.geteuid() or not shutil.which("slurmctld"):
+        pytest.skip("starting a Slurm needs root and its daemons")
+    script = Path(__file__).parents[2] / ".ci" / "slurm"
+    with tempfile.TemporaryDirectory() as folder:
+        monkeypatch.setenv("SLURM_CONF", f"{folder}/slurm.conf")
+        try:
+            subprocess.run([script, "start", folder, "6827"], stdin=subprocess.DEVNULL, check=True)
+            yield
+        finally:
+            subprocess.run([script, "stop", folder], check=True)
+
+
+@needs_slurm
+@pytest.mark.usefixtures("own_slurm")
+def test_a_time_limit_and_a_lost_node_are_failed_runs_with_their_reasons():
+    study, program = study_of(), gated(Slurm(["--time=10"], poll=0.1))
+    run(study, program, budget=2, workers=2, detach=True)
+    wait_for(lambda: len(started()) == 2)
+    late, lost = study.runs
+    subprocess.run(["scontrol", "update", f"job={job_id(late)}", "EndTime=now+1"], check=True)
+    wait_for(lambda: state(late) == "TIMEOUT")  # Slurm looks twice a minute
+    node = subprocess.check_output(["sinfo", "-h", "-o", "%N"], text=True).strip()
+    subprocess.run(["scontrol", "update", f"node={node}", "state=down", "reason=test"], check=True)
+    wait_for(lambda: state(lost) == "NODE_FAIL")
+    with pytest.raises(SimulatorError):
+        run(study, program, budget=2)
+    assert "passed its time limit" in study.runs[0].reason
+    assert "lost its node" in study.runs[1].reason
