@@ -46,27 +46,28 @@ def read_plain(source: str, raw: bytes, wanted: Wanted, reading: Reading) -> Tab
     tried = []
     for encoding in encodings:
         top = _top(_lines(source, raw, encoding))
-        if reading.columns is None:
-            header = find_header(_splits(top), wanted)
-        else:
+        if not any(line.strip(_BLANK) for line in top):
+            raise ValueError(f"{source} is empty")
+        if reading.columns is not None:
             header = _given_header(source, top, reading.columns, wanted)
+        elif not (header := find_header(_splits(top), wanted)).found:
+            header = _dakota_header(source, top, wanted) or header
         tried.append((header, encoding))
-        if not header.missing:
+        if not header.missing or all(name.isascii() for name in wanted.names):
             break
     header, encoding = min(tried, key=lambda pair: len(pair[0].missing))
-    lines = list(_lines(source, raw, encoding))
-    if not any(line.strip(_BLANK) for line in lines):
-        raise ValueError(f"{source} is empty")
-    if not header.found and reading.columns is None:
-        header = _dakota_header(source, lines, wanted) or header
-    table = Table(source, header)
-    start, delimiter = header.split.end, header.split.delimiter
-    table.require_room(sum(1 for line in islice(lines, start, None) if line.strip(_BLANK)))
-    if delimiter == " ":
-        rows = ((i + 1, _words(lines[i])) for i in range(start, len(lines)))
+    table, start = Table(source, header), header.split.end
+
+    def body() -> Iterator[str]:
+        return islice(_lines(source, raw, encoding), start, None)
+
+    # Counted first, so that a refusal takes little time and no memory.
+    table.require_room(sum(1 for line in body() if line.strip(_BLANK)))
+    if header.split.delimiter == " ":
+        rows = enumerate(map(_words, body()), start + 1)
         table.fill((line, [*cells]) for line, cells in rows if cells)
     else:
-        table.fill(_records(table, lines))
+        table.fill(_records(table, body()))
     return table
 
 
@@ -109,9 +110,11 @@ def _top(lines: Iterable[str]) -> list[str]:
     """The lines among which the header must be."""
     top, filled, size = [], 0, 0
     for line in lines:
-        top.append(line)
         if line.strip(_BLANK):
+            top.append(line)
             filled, size = filled + 1, size + len(line)
+        else:
+            top.append("\n")
         if filled > TITLE_ROWS or size > MAX_LINE:
             break
     return top
@@ -150,10 +153,10 @@ def _words(line: str) -> list[str]:
     return line.split()
 
 
-def _records(table: Table, lines: list[str]) -> Iterator[Row]:
+def _records(table: Table, lines: Iterable[str]) -> Iterator[Row]:
     start, delimiter = table.header.split.end, table.header.split.delimiter
     padded = re.compile(rf'" +(?=[{delimiter}]|$)')
-    text = (padded.sub('"', line) if '" ' in line else line for line in islice(lines, start, None))
+    text = (padded.sub('"', line) if '" ' in line else line for line in lines)
     # Strict, because an unclosed quote would otherwise swallow the rows below it in silence.
     reader = csv.reader(text, delimiter=delimiter, skipinitialspace=True, strict=True)
     line = start + 1
@@ -189,9 +192,9 @@ def _given_header(source: str, lines: list[str], titles: Sequence[str], wanted: 
 
 def _dakota_header(source: str, lines: list[str], wanted: Wanted) -> Header | None:
     """Titles for a Dakota table that has none, if the count of its columns leaves no doubt."""
-    rows = list(islice(filter(None, map(_words, lines)), TITLE_ROWS))
+    rows = list(filter(None, map(_words, lines)))
     width = len(rows[0])
-    if any(len(row) != width for row in rows) or any("," in cell for cell in rows[0]):
+    if any(len(row) != width for row in rows) or "," in "".join(rows[0]):
         return None
     columns = list(zip(*rows, strict=True))
     ids = [int(cell) for cell in columns[0] if re.fullmatch(r"\d{1,9}", cell)]

@@ -12,7 +12,7 @@ from torchmivor._cli.tables.titles import fold, locate
 
 MAX_BYTES = 256 * 2**20
 MAX_ROWS, MAX_COLUMNS = 2**20, 2**14  # all that a spreadsheet holds
-MAX_CELLS = 10_000_000  # under 1 GB as Python's strings
+MAX_CELLS = 10_000_000  # about 1.3 GB as Python's objects
 TITLE_ROWS = 100
 _LABEL_ROWS = 3  # under the header: units, a description, a rule
 _ITEMS_SHOWN = 12
