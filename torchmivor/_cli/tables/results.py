@@ -16,7 +16,7 @@ from torchmivor._cli.tables.table import Reading, Row, Table
 from torchmivor._cli.tables.titles import fold, locate, split_unit
 from torchmivor._domain.space import Space
 from torchmivor._engine.settings import MAX_RUNS
-from torchmivor._record.matching import Result
+from torchmivor._record.results import Result
 
 RUN_COLUMNS = ("run", "run_status", "chosen_by", "failure_reason", "model_version", "job_id")
 MAX_FURTHER = 1_000
@@ -141,17 +141,17 @@ def _further(
 
 def _further_columns(table: Table, taken: set[str], known: Collection[str]) -> dict[str, int]:
     """The columns that may be outputs, by the name that a region would use: without the unit."""
-    used = set(table.columns.values())
+    ours = set(map(fold, RUN_COLUMNS))
+    used = {*table.columns.values(), *(i for i, t in enumerate(table.titles) if fold(t) in ours)}
     titles = ["" if i in used else title for i, title in enumerate(table.titles)]
     expected = locate(titles, (name for name in known if name not in taken))
     columns = {at[0]: name for name, at in expected.items() if len(at) == 1}
     folded = [fold(title) for title in titles]
-    ours = set(map(fold, RUN_COLUMNS))
     labelled = "in class 1" in folded  # the file is one that `classify` wrote
     others = {
         i: " ".join(title.split())
         for i, (title, key) in enumerate(zip(titles, folded, strict=True))
-        if i not in columns and key not in ours and not _COUNTERS.fullmatch(key)
+        if i not in columns and not _COUNTERS.fullmatch(key)
         if not (labelled and _PREDICTIONS.fullmatch(key))
     }
     stems = {i: split_unit(titles[i])[0] for i in others}
