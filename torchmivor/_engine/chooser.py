@@ -7,16 +7,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchmivor._domain.designs import initial_design
+from torchmivor._answers.stopping import Verdict
 from torchmivor._engine.settings import Settings
 from torchmivor._support import random
-from torchmivor._surrogate import Surrogate
-from torchmivor.geometry import CandidatePool
-from torchmivor.geometry._distances import exact_distances
-from torchmivor.strategies import Proposal, State
-from torchmivor.strategies._base import SAME_POINT
-
-_DESIGN_SPREAD = 1.5
+from torchmivor._support.devices import HOST, clear_memory_errors, upload
+from torchmivor._surrogate import Evidence, Surrogate
+from torchmivor.geometry import CandidatePool, exact_distances
+from torchmivor.strategies import SAME_POINT, Outcomes, Proposal, State
 
 
 class Chooser:
@@ -37,21 +34,16 @@ class Chooser:
 
     def follow(self, samples: Tensor) -> None:
         """Make the pool's samples these. It starts over unless they extend the present ones."""
-        if not torch.equal(self.pool.samples, samples[: len(self.pool.samples)]):
+        samples, known = samples.cpu(), self.pool.host_samples
+        if not torch.equal(known, samples[: len(known)]):
             self._pool = CandidatePool(self.pool.points)
-        self.pool.add(samples[len(self.pool.samples) :])
+        self.pool.add(samples[len(self.pool.host_samples) :])
 
     @cached_property
     def _design(self) -> Tensor:
-        design = initial_design(
-            self.settings.n_initial, self.space.d, random.stream(self.settings.seed, "design")
+        return self.space.design(
+            self.settings.n_initial, random.stream(self.settings.seed, "design")
         )
-        if axes := self.space.weighted_axes:
-            # The ends of a distribution's axis are far too unlikely to start from.
-            levels = (design.argsort(0).argsort(0).double() + 0.5) / self.settings.n_initial
-            quantiles = self.space.unit_from_normal(_DESIGN_SPREAD * torch.special.ndtri(levels))
-            design[:, axes] = quantiles[:, axes]
-        return self.space.snap(design).to(self.device)
 
     def propose(
         self,
@@ -59,48 +51,71 @@ class Chooser:
         failed: Tensor,
         memory: dict[str, Any],
         fit: Callable[[], Surrogate],
+        classes: Tensor | None = None,
+        verdict: Callable[[], Verdict] | None = None,
+        *,
+        ready: bool = True,
     ) -> Proposal | None:
-        """The next point, given the outputs of the pool's samples; None if no new one is left."""
-        pool, strategy = self.pool, self.settings.strategy
-        if strategy is None:
+        """The next point, on the host, or None if no new one is left.
+
+        Args:
+            y: The output of each of the pool's samples, as `State` has it.
+            classes: 1, 0 or NaN for each, if that does not follow from `y` and the limit.
+            ready: Whether there is enough for `fit` to work on.
+        """
+        pool, settings = self.pool, self.settings
+        if settings.strategy is None:
             raise RuntimeError(
                 "this study uses your own strategy; pass it as Study.load(path, strategy=...)"
             )
-        if pool.distance.max() <= SAME_POINT:
+        if pool.largest_distance() <= SAME_POINT:
             return None
-        rng = random.stream(self.settings.seed, "strategy", len(y))
-        in_class_1 = self.settings.margin(y) >= 0
-        state = State(pool, y, in_class_1, failed, rng, memory, self.space, self._weights, fit)
-        if len(y) < self.settings.n_initial:
+        y, failed = y.cpu(), failed.cpu()
+        if classes is None:
+            classes = (settings.margin(y) >= 0).double().masked_fill(y.isnan(), torch.nan)
+        flags = upload(torch.stack([(classes == 1) & ~y.isnan(), failed & y.isnan()]), self.device)
+        rng, outcomes = (
+            random.stream(settings.seed, "strategy", len(y)),
+            Outcomes.of(classes, failed),
+        )
+        runs = (upload(y, self.device), flags[0], flags[1])
+        state = State(pool, *runs, rng, memory, self.space, self._weights, fit, outcomes, verdict)
+        if self._usable_runs() < settings.n_initial:
             proposal = Proposal(self._next_of_design(), "initial")
-        elif not state.done.any():
+        elif not ready or y.isnan().all():
             proposal = state.explore()
         else:
-            with torch.no_grad():
-                proposal = strategy.propose(state)
+            with torch.no_grad(), clear_memory_errors(self.device):
+                proposal = settings.strategy.propose(state)
         point, step = self._checked(proposal)
-        if self._gaps(point[None]).min() <= SAME_POINT:  # a repeat would waste a run
+        # A repeat would waste a run, and nothing may be run outside the constraint.
+        if self._gaps(point[None]).min() <= SAME_POINT or not self.space.allowed(point[None]):
             step = "initial" if step == "initial" else "exploration"
-            point, step = self._checked(Proposal(pool.points[pool.distance.argmax()], step))
+            point, step = self._checked(Proposal(pool.farthest()[1], step))
         return Proposal(point, step)
+
+    def _usable_runs(self) -> int:
+        """Runs that a revision left far outside are no design for the inside."""
+        return int(Evidence.usable(self.pool.host_samples).sum())
 
     def _gaps(self, points: Tensor) -> Tensor:
         """Each point's distance to the nearest run."""
-        if not len(self.pool.samples):
+        if not len(self.pool.host_samples):
             return torch.full_like(points[:, 0], torch.inf)
-        return exact_distances(points, self.pool.samples).amin(1)
+        return exact_distances(points, self.pool.host_samples).amin(1)
 
     def _next_of_design(self) -> Tensor:
         """The design in its own order, or, beside runs from elsewhere, its most remote point."""
-        used = len(self.pool.samples)
-        if ((self.pool.samples - self._design[:used]).abs() <= SAME_POINT).all():
+        samples = self.pool.host_samples
+        used = len(samples)
+        if used < len(self._design) and ((samples - self._design[:used]).abs() <= SAME_POINT).all():
             return self._design[used]
         return self._design[self._gaps(self._design).argmax()]
 
     def _checked(self, proposal: Proposal) -> Proposal:
         if not isinstance(proposal, Proposal):
             raise TypeError(f"a strategy must return a Proposal; got {type(proposal).__name__}")
-        point = torch.as_tensor(proposal.point, dtype=torch.float64, device=self.device)
+        point = torch.as_tensor(proposal.point, dtype=torch.float64, device=HOST)
         if point.shape != (self.space.d,) or not ((point >= 0) & (point <= 1)).all():
             raise ValueError(
                 f"a strategy must propose {self.space.d} coordinates from 0 to 1; "

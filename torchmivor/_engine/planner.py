@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchmivor._answers.stopping import Goal
+from torchmivor._answers.stopping import Goal, Verdict
 from torchmivor._engine.analyst import Analyst
 from torchmivor._engine.chooser import Chooser
 from torchmivor._record.log import Run
 from torchmivor._surrogate import Belief
+from torchmivor.strategies import CHALLENGE, Proposal
 
 
 class Planner:
@@ -21,22 +22,48 @@ class Planner:
 
     def next_run(self, runs: Sequence[Run], notes: dict[str, Any], goal: Goal | None) -> Run | None:
         """The run to follow `runs`, or None if no point is left. It updates `notes` in place."""
-        analyst, pool = self._analyst, self._chooser.pool
-        pool.add(analyst.units([run.asked for run in runs[len(pool.samples) :]]))
+        analyst, number = self._analyst, self._analyst.log.last_number + 1
 
-        def fit() -> Belief:
-            belief, notes["model"] = analyst.fit(runs)
-            return belief
+        def belief() -> Belief:
+            fit = analyst.fit(runs)
+            notes["model"] = fit.notes
+            return fit.survey.belief
 
-        failed = torch.from_numpy(np.array([run.status == "failed" for run in runs], dtype=bool))
-        memory = notes.get("strategy", {})
-        y = analyst.outputs(runs)
-        proposal = self._chooser.propose(y, failed.to(analyst.device), memory, fit)
+        def verdict() -> Verdict:
+            belief()
+            return analyst.verdict(runs, goal)
+
+        if goal and analyst.progress(goal, runs) == "challenging":
+            proposal: Proposal | None = Proposal(verdict().challenge.next[0], CHALLENGE)  # type: ignore[index]
+        else:
+            proposal = self._from_strategy(runs, notes, belief, verdict)
         if proposal is None:
             return None
+        point = proposal.point.cpu()
+        if goal and "model" in notes and analyst.can_fit(runs):
+            belief()  # the goal needs a fit at every step, which should not start from nothing
+        if proposal.step == CHALLENGE and (due := verdict().challenge.next) is not None:
+            made = notes.setdefault("challenge", {"runs": {}})
+            made["runs"][str(number)] = [int(belief().classify(point[None])), int(due[1])]
+            made.update(vars(goal) if goal else {})
+        x = tuple(analyst.space.from_unit(point[None])[0].tolist())
+        return Run(number, x, proposal.step, asked=x)
+
+    def _from_strategy(
+        self, runs: Sequence[Run], notes: dict[str, Any], belief: Any, verdict: Any
+    ) -> Proposal | None:
+        analyst, memory = self._analyst, notes.get("strategy", {})
+        self._chooser.follow(analyst.units([run.asked for run in runs]))
+        failed = torch.from_numpy(np.array([run.status == "failed" for run in runs], dtype=bool))
+        classes = analyst.classes(runs)
+        if analyst.settings.limit is None:
+            y = 2 * classes - 1
+        else:
+            y = analyst.table(runs)[:, 0].masked_fill(failed, torch.nan)
+        ready = analyst.can_fit(runs)
+        proposal = self._chooser.propose(y, failed, memory, belief, classes, verdict, ready=ready)
         try:
             notes["strategy"] = json.loads(json.dumps(memory, allow_nan=False))
         except (TypeError, ValueError) as error:
             raise TypeError(f"a strategy's memory must be JSON data: {error}") from None
-        x = tuple(analyst.space.from_unit(proposal.point.cpu()).tolist())
-        return Run(len(runs) + 1, x, proposal.step, asked=x)
+        return proposal

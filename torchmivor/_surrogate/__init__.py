@@ -1,18 +1,19 @@
-"""The model behind a study's decisions: which one, how it is fitted, and what it answers."""
+"""From runs to a belief about the class at any point."""
 
 from torchmivor._surrogate.base import BoTorchSurrogate, Surrogate
-from torchmivor._surrogate.belief import Belief
-from torchmivor._surrogate.plateau import limit_off_plateau
-from torchmivor._surrogate.recipes import Data, Fitted
-from torchmivor._surrogate.selection import AUTO, fit_surrogate
+from torchmivor._surrogate.belief import Belief, Scores
+from torchmivor._surrogate.evidence import Evidence
+from torchmivor._surrogate.fitting import fit_belief
+from torchmivor._surrogate.frame import Frame
+from torchmivor._surrogate.selection import AUTO
 
 __all__ = [
     "AUTO",
     "Belief",
     "BoTorchSurrogate",
-    "Data",
-    "Fitted",
+    "Evidence",
+    "Frame",
+    "Scores",
     "Surrogate",
-    "fit_surrogate",
-    "limit_off_plateau",
+    "fit_belief",
 ]

@@ -1,72 +1,365 @@
-"""The one seam between the models and all that uses them."""
+"""The one seam between the models and all that uses them.
 
+Behind it stand processes: one for each mode of each output, and one for each place where an output
+jumps to a level or runs fail. The margin at a point is a function of their values there, in which
+`and` is the minimum and `or` the maximum. Given their means, that function gives the margin; given
+their means in standard deviations, the score; and given their paths, paths of the margin.
+"""
+
+import copy
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchmivor._domain.space import Space
+from torchmivor._domain.region import Comparison, Region
+from torchmivor._support import random
+from torchmivor._support.devices import map_blocks
 from torchmivor._surrogate.base import Surrogate
-from torchmivor._surrogate.recipes import Fitted
-from torchmivor.kriging import OrdinaryKriging
+from torchmivor._surrogate.evidence import Evidence
+from torchmivor._surrogate.export import for_botorch
+from torchmivor._surrogate.labels import Failures
+from torchmivor._surrogate.output import CERTAIN, Latents, Output
+from torchmivor._surrogate.process import Process
+
+_TINY = 1e-100  # the margin of a tie, whose sign is all that matters
+_BLOCK_WIDTH = 16  # a process makes blocks of its own; these only bound what is held at once
+
+
+class Scores(NamedTuple):
+    """Margins in standard deviations, so that Φ of each is a probability.
+
+    Attributes:
+        plain: Of class 1, going by the models even where runs give no output.
+        low: Of class 1, if every missing output is against it.
+        high: Of class 1, if every missing output is for it.
+        failing: That a run fails.
+    """
+
+    plain: Tensor
+    low: Tensor
+    high: Tensor
+    failing: Tensor
+
+    @property
+    def unknown(self) -> Tensor:
+        """Where the class hangs on an output that runs there do not give."""
+        return (self.low < 0) & (self.high >= 0)
+
+    @property
+    def doubt(self) -> Tensor:
+        """The probability of the wrong class, where the class can be known."""
+        return torch.special.ndtr(-self.plain.abs()) * ~self.unknown
 
 
 class Belief(Surrogate):
-    """What a study's runs say about the class of any unit point.
+    """What a study's runs say about the class of any unit point, on that point's device.
 
     Attributes:
-        U: The `n x d` runs that it rests on.
+        classes: For each run of the evidence 1 or 0, or NaN if it shows no class.
+        classed: Whether it shows a class, and is in the domain.
+        U: Those runs, `n x d`, on the host.
         in_class_1: Whether each of them is in class 1.
+        retests: Points that would show whether lone failures were by chance.
     """
 
-    def __init__(self, model: Fitted, space: Space) -> None:
-        self._model, self.space = model, space
-        self.U, self.in_class_1 = model.data.U, model.margins >= 0
+    def __init__(
+        self,
+        evidence: Evidence,
+        models: Mapping[str, Output],
+        failures: Failures | None,
+        gaps: Mapping[str, Process],
+    ) -> None:
+        self.evidence, self.space, self.region = evidence, evidence.frame.space, evidence.region
+        self.models, self._gaps = models, gaps
+        self._failing = None if failures is None else failures.process
+        self.retests = evidence.U[:0] if failures is None else failures.retests
+        self.classes = evidence.classes
+        if failures is not None and self.region.uses_failed:
+            self.classes = self.classes.masked_fill(failures.by_chance, torch.nan)
+        self.classed = self.classes.isfinite() & evidence.inside
+        self.U, self.in_class_1 = evidence.U[self.classed], self.classes[self.classed] == 1
+        every = [p for output in models.values() for p in output.processes]
+        every += [p for p in (self._failing, *gaps.values()) if p is not None]
+        self._processes = {process: process for process in every}  # as fitted, and as used
 
-    def predict(self, U: Tensor) -> tuple[Tensor, Tensor]:
-        return self._model.predict(U)
+    @property
+    def both_classes_seen(self) -> bool:
+        return bool(self.in_class_1.any() and not self.in_class_1.all())
+
+    @property
+    def informed(self) -> bool:
+        """Whether the runs differ in anything, and so give a model something to go by."""
+        varied = (output.data.y.min() < output.data.y.max() for output in self.models.values())
+        return self.has_failures or any(varied)
+
+    @property
+    def has_failures(self) -> bool:
+        return self._failing is not None
+
+    # From the processes' values to margins.
+
+    def _means(self, U: Tensor) -> Latents:
+        return {key: process.mean(U) for key, process in self._processes.items()}
+
+    def _moments(self, U: Tensor) -> tuple[Latents, Latents]:
+        both = {key: process.predict(U) for key, process in self._processes.items()}
+        return {k: v[0] for k, v in both.items()}, {k: v[1] for k, v in both.items()}
+
+    def _comparisons(self, U: Tensor, latents: Latents, scales: Latents | None) -> list[Tensor]:
+        inputs = self.space.values(self.space.from_unit(U)) if self.region.inputs else {}
+        return [self._comparison(c, U, inputs, latents, scales) for c in self.region.comparisons]
+
+    def _comparison(
+        self,
+        comparison: Comparison,
+        U: Tensor,
+        inputs: Mapping[str, Tensor],
+        latents: Latents,
+        scales: Latents | None,
+    ) -> Tensor:
+        outputs, values = {name: self.models[name] for name in comparison.outputs}, dict(inputs)
+        if comparison.threshold is not None:
+            name, _, sign = comparison.threshold
+            margin = sign * outputs[name].above(comparison, U, latents, scales)
+        else:
+            values |= {name: output.smooth(U, latents) for name, output in outputs.items()}
+            margin = comparison.margin(values).to(U.device) + torch.zeros_like(U[:, 0])
+            if scales is None:
+                margin = margin / self.evidence.size_of(comparison)
+            else:  # to first order
+                moves = [
+                    comparison.margin(values | {name: output.smooth(U, latents, scales, 0.1)})
+                    - margin
+                    for name, output in outputs.items()
+                ]
+                spread = sum((10 * move).square() for move in moves) + torch.zeros_like(margin)
+                margin = margin / spread.sqrt().clamp_min(_TINY)
+        margin = margin.nan_to_num(0.0).clamp(-CERTAIN, CERTAIN)
+        margin = margin.masked_fill(margin == 0, -_TINY if comparison.strict else _TINY)
+        for name, output in outputs.items():
+            for level, process in output.levels:
+                there = _scaled(process, latents, scales)
+                holds = comparison.holds(values | {name: torch.full_like(U[:, 0], level)}) == 1
+                margin = torch.where(holds, margin.maximum(there), margin.minimum(-there))
+        return margin
+
+    def _fails(self, U: Tensor, latents: Latents, scales: Latents | None) -> Tensor:
+        if self._failing is None:
+            # No failure so far is weak evidence of none, which matters if that is all the question.
+            return torch.full_like(U[:, 0], -CERTAIN if self.models else -1.0)
+        return _scaled(self._failing, latents, scales)
+
+    def _margin(
+        self, U: Tensor, latents: Latents, scales: Latents | None = None, part: Region | None = None
+    ) -> Tensor:
+        failed = self._fails(U, latents, scales) if self.region.uses_failed else None
+        return (part or self.region).combine(self._comparisons(U, latents, scales), failed)
+
+    def _bracketed(self, U: Tensor, latents: Latents, scales: Latents | None = None) -> Scores:
+        margins, failed = self._comparisons(U, latents, scales), self._fails(U, latents, scales)
+        plain = self.region.combine(margins, failed)
+        if not self._gaps:
+            return Scores(plain, plain, plain, failed)
+        low, high = list(margins), list(margins)
+        for i, comparison in enumerate(self.region.comparisons):
+            for process in (self._gaps[name] for name in comparison.outputs if name in self._gaps):
+                missing = _scaled(process, latents, scales)
+                low[i], high[i] = low[i].minimum(-missing), high[i].maximum(missing)
+        return Scores(plain, *(self.region.combine(m, failed) for m in (low, high)), failed)
+
+    # Answers about points.
+
+    def _each(self, function: Callable[[Tensor], Any], U: Tensor) -> Any:
+        width = _BLOCK_WIDTH + 2 * len(self._processes)
+        return map_blocks(lambda block: function(block.double()), U, width=width)
 
     def mean(self, U: Tensor) -> Tensor:
-        return self._model.mean(U)
+        return self._each(lambda b: self._margin(b, self._means(b)), U)
 
     def classify(self, U: Tensor) -> Tensor:
         return self.mean(U) >= 0
 
+    def predict(self, U: Tensor) -> tuple[Tensor, Tensor]:
+        def both(block: Tensor) -> tuple[Tensor, Tensor]:
+            means, deviations = self._moments(block)
+            margin, score = self._margin(block, means), self._margin(block, means, deviations)
+            # A margin of exactly 0 has lost its deviation in the quotient.
+            tied = next(iter(deviations.values()), torch.ones_like(margin))
+            return margin, torch.where(margin.abs() > _TINY, margin / score, tied)
+
+        return self._each(both, U)
+
+    def scores(self, U: Tensor) -> Scores:
+        return Scores(*self._each(lambda b: tuple(self._bracketed(b, *self._moments(b))), U))
+
+    def margins(self, U: Tensor) -> Scores:
+        """Cheaper than `scores`, and of the same signs."""
+        return Scores(*self._each(lambda b: tuple(self._bracketed(b, self._means(b))), U))
+
+    def failing(self, U: Tensor) -> Tensor:
+        """The probability that a run fails."""
+        if self._failing is None:
+            return torch.zeros_like(U[:, 0], dtype=torch.float64)
+        return torch.special.ndtr(torch.div(*self._processes[self._failing].predict(U)))
+
+    def part_margins(self, U: Tensor) -> dict[str, Tensor]:
+        def each_part(block: Tensor) -> tuple[Tensor, ...]:
+            means = self._means(block)
+            margins, failed = self._comparisons(block, means, None), self._fails(block, means, None)
+            return tuple(part.combine(margins, failed) for part in self.region.parts.values())
+
+        return dict(zip(self.region.parts, self._each(each_part, U), strict=True))
+
     def outputs(self, U: Tensor) -> tuple[Tensor, Tensor]:
         """The outputs' means and variances in the user's units, both `n x k`."""
-        margin, deviation = self.predict(U)
-        mean, slope = self._model.warp.decode(margin)
-        return mean[:, None], (slope * deviation).square()[:, None]
+        return self._per_output(
+            U, lambda o, *given: (o.value(*given), o.variance(*given)), 2
+        ).unbind()  # type: ignore[return-value]
 
     def output_bands(self, U: Tensor) -> Tensor:
         """The outputs' 2.5 %, 50 % and 97.5 % points in the user's units, `3 x n x k`."""
-        margin, deviation = self.predict(U)
-        return torch.stack([self.output(margin + z * deviation) for z in (-1.96, 0, 1.96)])[
-            ..., None
-        ]
+        return self._per_output(
+            U, lambda o, *given: [o.value(*given, z) for z in (-1.96, 0, 1.96)], 3
+        )
 
-    def margin(self, y: Tensor) -> Tensor:
-        return self._model.margin(y)
+    def _per_output(self, U: Tensor, quantities: Callable[..., Any], count: int) -> Tensor:
+        def table(block: Tensor) -> Tensor:
+            moments = self._moments(block)
+            columns = [torch.stack(quantities(o, block, *moments), 1) for o in self.models.values()]
+            return torch.stack(columns, 2) if columns else block.new_empty(len(block), count, 0)
 
-    def output(self, margin: Tensor) -> Tensor:
-        return self._model.output(margin)
+        return self._each(table, U).transpose(0, 1)
 
-    def leave_one_out_errors(self) -> Tensor:
-        return self._model.leave_one_out_errors()
+    # Answers about points together.
+
+    def bracketed_paths(
+        self, U: Tensor, count: int, rng: np.random.Generator, spread: Tensor | float = 1.0
+    ) -> Scores:
+        """Joint draws of the margins, each `count x n`. `spread` scales each draw's deviations."""
+        U, paths = U.double(), {}
+        for key, process in self._processes.items():
+            mean, deviation, correlation = process.joint(U)
+            noise = random.normal(random.draw_key(rng), count, len(U), U.device)
+            paths[key] = mean + spread * deviation * (noise @ _root(correlation).T)
+        return Scores(*(margin.expand(count, -1) for margin in self._bracketed(U, paths)))
+
+    def paths(self, U: Tensor, count: int, rng: np.random.Generator) -> Tensor:
+        """`count x n` joint draws of the margin."""
+        return self.bracketed_paths(U, count, rng).plain
+
+    def lessons(self, U: Tensor) -> Tensor:
+        """Entry (i, j) is the share of the variance of point i's score that a run at j removes."""
+        joint = {key: process.joint(U) for key, process in self._processes.items()}
+        means, deviations = ({k: v[i] for k, v in joint.items()} for i in (0, 1))
+        score, lessons = self._margin(U, means, deviations), U.new_zeros(len(U), len(U))
+        for key, (mean, deviation, correlation) in joint.items():
+            moved = self._margin(U, means | {key: mean + 1e-3 * deviation}, deviations)
+            stake = ((moved - score) / 1e-3).square().clamp_max(1)
+            told = torch.ones_like(stake)
+            if key.sites.bounded.all():  # a label says 2/π of what a value would, at best
+                p = torch.special.ndtr(mean / deviation)
+                told = 8 / torch.pi * p * (1 - p)
+            elif key in self._among_modes:  # a run shows only the mode that decides there
+                told = stake
+            elif key.noise:
+                told = deviation.square() / (deviation.square() + key.noise)
+            lessons += stake[:, None] * correlation.square() * told
+        return lessons.clamp_max(1)
+
+    @cached_property
+    def _among_modes(self) -> set[Process]:
+        return {m.process for o in self.models.values() if len(o.models) > 1 for m in o.models}
+
+    # Other beliefs.
+
+    def _with(self, change: Callable[[Process], Process]) -> "Belief":
+        other = copy.copy(self)
+        other._processes = {key: change(process) for key, process in self._processes.items()}
+        return other
 
     def believing(self, U: Tensor) -> "Belief":
-        return Belief(self._model.believing(U), self.space)
+        return self._with(lambda process: process.believing(U.cpu().double()))
 
-    def earlier(self, share: float) -> "Belief":
-        """The belief with only this share of the runs, the first ones."""
-        return Belief(self._model.earlier(share), self.space)
+    def before(self, number: int) -> "Belief":
+        """The same models, given only the runs before this one."""
+        return self._with(lambda process: process.before(number))
+
+    # The models and their own runs.
+
+    def leave_one_out(self) -> dict[str, tuple[Tensor, Tensor, Tensor]]:
+        """For each output: its values, their predictions when left out, and the errors in σ."""
+        return {name: output.leave_one_out() for name, output in self.models.items()}
+
+    def for_botorch(self, like: Tensor) -> Any:
+        """A copy of the outputs' models in the user's units, on the device of `like`."""
+        return for_botorch(self.evidence, list(self.models.values()), like.device)
 
     def run_margins(self) -> Tensor:
-        """The margin of each run in `U`."""
-        return self._model.margins
+        """The margin at each run in `U`."""
+        return self.mean(self.U)
 
     def slopes(self) -> Tensor:
-        """The margin's gradient at the half of the runs that is nearer the boundary, `m x d`."""
-        return self._model.slopes()
+        """The margin's gradient at runs near the boundary, `m x d`."""
+        U = self.U[self.run_margins().abs().argsort()[: min(len(self.U) // 2 + 1, 100)]]
+        steps = torch.diag(torch.full_like(self.evidence.frame.spread, 1e-3))
+        ahead, behind = (self.mean((U[:, None] + step).flatten(0, 1)) for step in (steps, -steps))
+        return (ahead - behind).view_as(U) / 2e-3
 
-    def for_botorch(self, X: Tensor) -> OrdinaryKriging:
-        """A copy of the model in the user's units, given the runs as the user sees them."""
-        return self._model.in_user_units(self.space, X)
+    # For strategies that know of one output and one limit.
+
+    @property
+    def _only(self) -> tuple[Output, float, Tensor]:
+        """The output, the sign of its margin, and a typical point, where its warp is taken."""
+        if not self.region.from_limit:
+            raise TypeError("this strategy works with one output and a limit, not with a region")
+        name, _, sign = self.region.comparisons[0].threshold  # type: ignore[misc]
+        return self.models[name], sign, self.evidence.frame.centre
+
+    def margin(self, y: Tensor) -> Tensor:
+        output, sign, centre = self._only
+        return sign * (output.models[0].warp.encode(y, centre.to(y.device)) - self._offset)
+
+    def output(self, margin: Tensor) -> Tensor:
+        output, sign, centre = self._only
+        return output.models[0].warp.decode(sign * margin + self._offset, centre.to(margin.device))[
+            0
+        ]
+
+    @cached_property
+    def _offset(self) -> float:
+        output, _, centre = self._only
+        warp = output.models[0].warp
+        limit = output.quirks.limits.get(self.region.comparisons[0], warp.reference)
+        return float(warp.encode(centre.new_tensor(limit), centre))
+
+    def leave_one_out_errors(self) -> Tensor:
+        """One for each run that is done; 0 where the model took no number from it."""
+        output, sign, _ = self._only
+        numbers = self.evidence.numbers[self.evidence.done]
+        errors = torch.zeros_like(numbers, dtype=torch.float64)
+        for model in output.models:
+            own = model.data.exact & torch.isin(model.data.numbers, numbers)
+            errors[torch.searchsorted(numbers, model.data.numbers[own])] = model.process.left_out[
+                0
+            ][own]
+        return sign * errors
+
+
+def _scaled(process: Process, latents: Latents, scales: Latents | None) -> Tensor:
+    return latents[process] if scales is None else latents[process] / scales[process]
+
+
+def _root(correlation: Tensor) -> Tensor:
+    """A Cholesky factor. Rounding can leave the correlations of a sure model far from definite."""
+    identity = torch.eye(len(correlation), dtype=correlation.dtype, device=correlation.device)
+    for nugget in (1e-6, 1e-3, 3e-2, 1.0):
+        root, failed = torch.linalg.cholesky_ex((correlation + nugget * identity) / (1 + nugget))
+        if not failed:
+            return root
+    values, vectors = torch.linalg.eigh(correlation)
+    root = vectors * values.clamp_min(0).sqrt()
+    return root / root.norm(dim=1, keepdim=True)

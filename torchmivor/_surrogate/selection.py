@@ -1,120 +1,198 @@
-"""Choosing among recipes, and deciding when a refit is worth its time."""
+"""Choosing among recipes, deciding when a refit is worth its time, and how far to trust it."""
 
-import copy
+import math
 import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import torch
 
-from torchmivor._surrogate.base import deviation_of
-from torchmivor._surrogate.recipes import Data, Fitted, Recipe
-from torchmivor._surrogate.warp import Compressed, Logarithmic, Softened, Warp
+from torchmivor._surrogate.data import Data
+from torchmivor._surrogate.model import Model
+from torchmivor._surrogate.recipes import Parameters, Recipe
+from torchmivor._surrogate.search import search, search_as_kriging
+from torchmivor._surrogate.warp import Compressed, Floored, Logarithmic, Softened, Warp
+
+Notes = dict[str, Any]
 
 AUTO = "auto"
+SMOOTH = "matern52-radial"
+WITH_TREND = Recipe(SMOOTH, trend=True)
 RECIPES = (
-    Recipe("matern52-radial", Softened, turned=True),
-    Recipe("matern52-radial", Softened),
+    Recipe(SMOOTH, Softened),
     Recipe("matern12-radial", Softened),
-    Recipe("matern52-radial", Compressed),
+    Recipe(SMOOTH, Compressed),
     Recipe("gaussian"),
     Recipe("gaussian", Logarithmic),
     Recipe("gaussian", Softened, slack_from=1.0),
-    Recipe("matern52-radial", Softened, slack_from=1.5),
+    Recipe(SMOOTH, Softened, slack_from=1.5),
     *(Recipe("gaussian", warp, parts=parts) for parts in (2, 3) for warp in (Warp, Logarithmic)),
+    WITH_TREND,
+    Recipe("gaussian", Floored, trend=True),
+    Recipe(SMOOTH, Floored, trend=True, tilted=True),
+    Recipe("gaussian", trend=True, ripple=True),
+    Recipe(SMOOTH, Softened, directions=1),
+    Recipe("gaussian", trend=True, directions=1),
+    Recipe(SMOOTH, Floored, trend=True, directions=2),
 )
 
-# A few more samples hardly move the hyperparameters, unless one of them is a surprise.
-REFIT_GROWTH, RESELECT_GROWTH, SURPRISE = 1.06, 1.2, 5.0
-SWARM_UP_TO = 30
-# A sum of kernels needs runs for its many length scales, and its fit memory for each pair of runs.
-RUNS_PER_SCALE, LARGEST_MIXTURE = 10, 2**27
-LIKELIHOOD_WEIGHT, HANDICAP, LEEWAY, LEAST_PROBABILITY = 0.7, 2.0, 0.5, 0.01
+# A few more runs hardly move the hyperparameters, unless one of them is a surprise.
+_REFIT_GROWTH, _RESELECT_GROWTH, _SURPRISE = 1.06, 1.2, 5.0
+_WIDE_SEARCH_UP_TO = 30  # runs; with more, the last values are a better start than any guess
+_SEARCHED_RUNS = 320  # more hardly move the hyperparameters, and a search takes time n³
+_LIKELIHOOD_WEIGHT, _HANDICAP, _LEEWAY = 0.7, 2.0, 0.5
+_UNFITTED = {"length": [-1.0]}  # short, so that runs that say nothing vouch for little
+_OUT_OF_THE_RACE = 20.0  # a recipe this far behind sits out until the runs have grown by half
 
 
-def _contenders(data: Data) -> list[Recipe]:
-    low, high = data.y.aminmax()
-    if low < data.limit < high and ((data.y == low) | (data.y == high)).all():
-        # On labels, a smoother kernel shrinks its length scales until it forgets the region.
-        return [Recipe("matern12-radial")]
+def contenders(data: Data) -> list[Recipe]:
+    if not data.exact.all():
+        return [WITH_TREND]
     return [recipe for recipe in RECIPES if _suits(recipe, data)]
 
 
 def _suits(recipe: Recipe, data: Data) -> bool:
     n, d = data.U.shape
-    if recipe.turned:  # it needs many more runs than it has angles
-        return d > 1 and n >= 2 * d * d
+    if data.noise and (recipe.kernel == "matern12-radial" or (recipe.trend and recipe.directions)):
+        # These would pass the noise off as signal.
+        return False
+    if recipe.directions:  # it needs many more runs than it has angles
+        return d > recipe.directions and n >= 2 * d * recipe.directions + 4
     if recipe.parts > 1:
-        scales = recipe.parts * d
-        return n >= RUNS_PER_SCALE * scales and n * n * scales <= LARGEST_MIXTURE
+        return min(n, _SEARCHED_RUNS) >= 10 * recipe.parts * d
+    if recipe.ripple or recipe.tilted:
+        return not data.noise and n >= d + 10
     # Slack would be a second kind of noise, and on a line a few runs pin a jump down anyway.
     return recipe.slack_from is None or (d > 1 and not data.noise)
 
 
-def class_loss(model: Fitted) -> float:
-    """The log loss of each sample's class when that sample is left out."""
-    error, variance = model.kriging.leave_one_out()
-    side = torch.where(model.margins >= 0, 1.0, -1.0)
-    right = torch.special.ndtr(side * (model.margins - error) / deviation_of(variance))
-    return -float(right.clamp_min(LEAST_PROBABILITY).log().sum())
+def score(model: Model) -> float:
+    """Lower is better."""
+    return model.class_loss() + _LIKELIHOOD_WEIGHT * (model.deviance() + model.freedom())
 
 
-def choose(models: list[Fitted]) -> Fitted:
-    """The first model, unless another is clearly better and classifies no worse."""
-    if len(models) == 1:
-        return models[0]
-    losses = [class_loss(model) for model in models]
-    scores = [
-        loss + LIKELIHOOD_WEIGHT * (model.deviance() + model.extra_freedom())
-        for model, loss in zip(models, losses, strict=True)
-    ]
-    best, to_beat = models[0], scores[0] - HANDICAP
-    for model, loss, score in zip(models, losses, scores, strict=True):
-        if score < to_beat and loss <= losses[0] + LEEWAY:
-            best, to_beat = model, score
+def _choose(models: Sequence[Model], scores: Sequence[float]) -> Model:
+    """The first model, unless another is clearly better and classifies hardly worse."""
+    best, to_beat, loss = models[0], scores[0] - _HANDICAP, models[0].class_loss()
+    for model, own in zip(models, scores, strict=True):
+        if own < to_beat and model.class_loss() <= loss + _LEEWAY + (scores[0] - own) / 10:
+            best, to_beat = model, own
     return best
 
 
-def fit_surrogate(
-    data: Data, kernel: str, previous: dict[str, Any] | None, rng: np.random.Generator
-) -> tuple[Fitted, dict[str, Any]]:
-    """The model of `data`, and the notes from which the next fit starts.
+def for_search(data: Data) -> Data:
+    """Of many runs, half from near the reference and half from all over."""
+    most = max(_SEARCHED_RUNS, 5 * data.frame.d)
+    if len(data) <= most:
+        return data
+    order = (data.y - data.reference).abs().argsort(stable=True)
+    spread = np.linspace(most // 2, len(data) - 1, most // 2).round().astype(int)
+    return data.rows(torch.cat([order[: most // 2], order[spread]]).sort().values)
 
-    It depends on its arguments alone, so a study that is loaded from its file goes on as before.
+
+def caution(surprises: Sequence[float]) -> float:
+    """The factor on the standard deviations, from how far off the latest predictions were.
+
+    Hyperparameters flatter the runs that they were fitted to, so only later runs can tell.
     """
-    recipes = _contenders(data) if kernel == AUTO else [Recipe(kernel)]
-    n = len(data.y)
-    notes = copy.deepcopy(previous) or {"parameters": {}, "selected_at": 0, "choice": None}
-    if n < 3 or data.y.max() == data.y.min():
-        return Fitted(recipes[0], data, None), notes
-    known = notes["parameters"]
+    doubts = [1.5, 1.5, *(min(z, 4.0) for z in surprises)]  # two made-up ones, until there are more
+    return max(1.0, math.sqrt(sum(z * z for z in doubts) / len(doubts)))
 
-    def refitted(recipe: Recipe, *, globally: bool) -> Fitted:
+
+def latest(surprises: list[float]) -> list[float]:
+    """Those worth keeping: older ones were of a model that has changed since."""
+    return surprises[-10:]
+
+
+class Selection:
+    """Fits one set of data. It depends on the data, `notes` and `rng` alone, and updates `notes`."""
+
+    def __init__(self, data: Data, kernel: str, notes: Notes, rng: np.random.Generator) -> None:
+        self.data, self.notes, self._rng, self._named = data, notes, rng, kernel != AUTO
+        self._recipes = [Recipe(kernel)] if self._named else contenders(data)
+        self._known: dict[str, Parameters] = notes.setdefault("parameters", {})
+        self.surprised = self.reselected = False
+        self.before: Model | None = None
+
+    def fit(self) -> Model:
+        data, notes, n = self.data, self.notes, len(self.data)
+        if n < 3 or data.y.max() == data.y.min():
+            return Model(self._recipes[0], data, _UNFITTED)
+        model = self.before = self._as_before()
+        if model is None or self.surprised or n >= _RESELECT_GROWTH * notes["selected_at"]:
+            model = self._reselected(widely=model is None or n <= _WIDE_SEARCH_UP_TO)
+        elif n >= _REFIT_GROWTH * notes["fitted_at"]:
+            model = Model(model.recipe, data, self._search(model.recipe), model.stand_ins)
+        notes |= {"deviance_per_run": model.deviance() / n, "last_run": int(data.numbers[-1])}
+        if not self._named and data.exact.any():
+            model.process.caution = caution(notes.get("surprises", []))
+        return model
+
+    def _as_before(self) -> Model | None:
+        """The last choice with its last hyperparameters, which the new runs put to the test."""
+        data, notes = self.data, self.notes
+        recipe = next((r for r in self._recipes if str(r) == notes.get("choice")), None)
+        if recipe is None:
+            return None
+        model = Model(recipe, data, self._known.get(str(recipe)))
+        if data.exact.all():
+            self.surprised = model.deviance() > len(data) * notes["deviance_per_run"] + _SURPRISE
+        if not self._named:
+            new = (data.numbers > notes["last_run"]) & data.exact & ~data.remote
+            surprises = model.standardised_errors()[new].abs().tolist()
+            notes["surprises"] = latest(notes.get("surprises", []) + surprises)
+        return model
+
+    def _reselected(self, *, widely: bool) -> Model:
+        n, benched = len(self.data), self.notes.setdefault("benched", {})
+        data, models = for_search(self.data), []
+        for recipe in self._recipes:
+            if not models or n >= benched.get(str(recipe), 0):
+                parameters = self._search(recipe, widely or self._named, models)
+                models.append(Model(recipe, data, parameters))
+        model = models[0]
+        if len(models) > 1:
+            scores = [score(model) for model in models]
+            model = _choose(models, scores)
+            for other, own in zip(models[1:], scores[1:], strict=True):
+                if own > min(scores) + _OUT_OF_THE_RACE and other is not model:
+                    benched[str(other.recipe)] = int(1.5 * n)
+        self.notes |= {"selected_at": n, "choice": str(model.recipe)}
+        self.reselected = True
+        return model if data is self.data else Model(model.recipe, self.data, model.parameters)
+
+    def _search(
+        self, recipe: Recipe, widely: bool = False, rivals: Sequence[Model] = ()
+    ) -> Parameters | None:
+        data, start = for_search(self.data), self._known.get(str(recipe))
         try:
-            known[str(recipe)] = recipe.search(
-                data, known.get(str(recipe)), rng if globally else None
-            )
+            if self._named:
+                found = search_as_kriging(recipe, data, start, self._rng if widely else None)
+            elif recipe.directions and rivals and str(recipe) != self.notes.get("choice"):
+                found = search(recipe, data, first_directions(recipe, rivals), widely=False)
+                found = search(recipe, data, found, widely=False)
+            else:
+                found = search(recipe, data, start, widely=widely)
+            self._known[str(recipe)] = found
         except (RuntimeError, FloatingPointError, np.linalg.LinAlgError) as error:
             message = f"the hyperparameter search failed ({error}); keeping the last good values"
             warnings.warn(message, RuntimeWarning, stacklevel=2)
-        notes["fitted_at"] = n
-        return Fitted(recipe, data, known.get(str(recipe)))
+        self.notes["fitted_at"] = len(self.data)
+        return self._known.get(str(recipe))
 
-    model = None
-    chosen = next((recipe for recipe in recipes if str(recipe) == notes["choice"]), None)
-    if chosen is not None and n < RESELECT_GROWTH * notes["selected_at"]:
-        model = Fitted(chosen, data, known.get(str(chosen)))
-        if model.deviance() > n * notes["deviance_per_run"] + SURPRISE:
-            model = None
-        elif n >= REFIT_GROWTH * notes["fitted_at"]:
-            model = refitted(chosen, globally=False)
-    if model is None:
-        # One recipe gets the swarm each time; several, each warm, would mostly repeat it.
-        models = [
-            refitted(recipe, globally=len(recipes) == 1 or n <= SWARM_UP_TO or chosen is None)
-            for recipe in recipes
-        ]
-        model = choose(models)
-        notes |= {"selected_at": n, "choice": str(model.recipe)}
-    notes["deviance_per_run"] = model.deviance() / n
-    return model, notes
+
+def first_directions(recipe: Recipe, rivals: Sequence[Model]) -> Parameters:
+    """A start for learned directions: those in which the best other model's slope varies most."""
+    like = [model for model in rivals if model.recipe.trend == recipe.trend] or rivals
+    model = min(like, key=score)
+    slopes = model.slopes()
+    if recipe.trend:  # the trend takes what is common to all
+        slopes = slopes - slopes.mean(0)
+    directions = torch.linalg.svd(slopes, full_matrices=False).Vh[: recipe.directions].T
+    start = dict(model.parameters or {})
+    length = start.get("length", [0.0])[0]
+    return start | {
+        "directions": (directions / 3).round(decimals=3).flatten().tolist(),
+        "length": [length + 0.5],
+    }

@@ -1,34 +1,31 @@
-"""Monotone output transforms that send the limit to 0, and class 1 to the positive side."""
+"""Monotone transforms of an output, which send its reference value to 0."""
 
 import math
-from typing import Any
 
 import torch
-from botorch.models.transforms.outcome import OutcomeTransform
-from botorch.posteriors import GPyTorchPosterior
-from linear_operator.operators import DenseLinearOperator
 from torch import Tensor
 
-from torchmivor.kriging._modules import AnyScaleNormal
+from torchmivor._support.devices import upload
+from torchmivor._surrogate.data import Data
 
 _LARGEST_EXPONENT = 200.0
 
 
-class Warp(OutcomeTransform):
-    """The margin z = ±(y - limit), divided by its typical size. Subclasses also bend it.
+class Warp:
+    """z = y - reference, divided by its typical size. Subclasses also bend it.
 
-    A posterior is taken back to first order, so it stays normal, and its mean is on the same
-    side of the limit as the model's.
+    The methods take the unit points too, since one subclass depends on them.
     """
 
-    def __init__(self, y: Tensor, limit: float, sign: float) -> None:
-        super().__init__()
-        self.limit, self.sign = limit, sign
-        margin = sign * (y - limit)
-        self.scale = self._scale(margin) or float(margin.abs().mean()) or abs(limit) or 1.0
+    def __init__(self, data: Data) -> None:
+        self.reference, near = data.reference, data.y[~data.remote]
+        margin = (near if len(near) else data.y) - data.reference
+        self.scale = data.scale or self._scale(data.y - data.reference, margin)
+        self.scale = self.scale or float(margin.abs().mean()) or abs(data.reference) or 1.0
 
-    def _scale(self, margin: Tensor) -> float:
-        return float(margin.abs().mean())
+    def _scale(self, margin: Tensor, near: Tensor) -> float:
+        """From the margins of all the runs, and of those that are not remote."""
+        return float(near.abs().mean())
 
     def _bend(self, z: Tensor) -> Tensor:
         return z
@@ -37,31 +34,16 @@ class Warp(OutcomeTransform):
         """The inverse of `_bend`, and its derivative."""
         return t, torch.ones_like(t)
 
-    def encode(self, y: Tensor) -> Tensor:
-        return self._bend(self.sign * (y - self.limit) / self.scale)
+    def _local_scale(self, U: Tensor) -> Tensor | float:
+        return self.scale
 
-    def decode(self, t: Tensor) -> tuple[Tensor, Tensor]:
-        """The output y, and |dy/dt|."""
-        z, slope = self._unbend(t)
-        return self.limit + self.sign * self.scale * z, self.scale * slope
+    def encode(self, y: Tensor, U: Tensor) -> Tensor:
+        return self._bend((y - self.reference) / self._local_scale(U))
 
-    def forward(self, Y: Tensor, Yvar: Tensor | None = None, X: Tensor | None = None) -> Any:
-        t = self.encode(Y)
-        return t, None if Yvar is None else Yvar / self.decode(t)[1].square()
-
-    def untransform(self, Y: Tensor, Yvar: Tensor | None = None, X: Tensor | None = None) -> Any:
-        y, slope = self.decode(Y)
-        return y, None if Yvar is None else Yvar * slope.square()
-
-    def untransform_posterior(self, posterior: Any, X: Tensor | None = None) -> GPyTorchPosterior:
-        mean, slope = self.decode(posterior.distribution.mean)
-        covariance = posterior.distribution.covariance_matrix * slope[..., None, :]
-        covariance = DenseLinearOperator(covariance * slope[..., None])
-        return GPyTorchPosterior(AnyScaleNormal(mean, covariance))
-
-    @property
-    def _is_linear(self) -> bool:
-        return True  # BoTorch asks this to know whether the posterior stays normal
+    def decode(self, t: Tensor, U: Tensor) -> tuple[Tensor, Tensor]:
+        """The output y, and dy/dt."""
+        (z, slope), scale = self._unbend(t), self._local_scale(U)
+        return self.reference + scale * z, scale * slope
 
 
 class Softened(Warp):
@@ -78,22 +60,70 @@ class Softened(Warp):
 class Compressed(Softened):
     """asinh on the scale of the median margin, which a few huge outputs do not move."""
 
-    def _scale(self, margin: Tensor) -> float:
-        return float(margin.abs().quantile(0.6))
+    def _scale(self, margin: Tensor, near: Tensor) -> float:
+        return float(near.abs().quantile(0.6))
 
 
 class Logarithmic(Warp):
-    """The logarithm of the height above a floor just past the outputs of the commoner class."""
+    """log(1 + κz) / κ: the logarithm of the height above a floor, or of the depth below a ceiling.
+
+    The floor is just past the outputs of the commoner class.
+    """
 
     FLOOR = 1.5
+    curvature: float | Tensor
 
-    def _scale(self, margin: Tensor) -> float:
-        self.side = 1.0 if margin.median() < 0 else -1.0
-        return self.FLOOR * float(-(self.side * margin).min())
+    def _scale(self, margin: Tensor, near: Tensor) -> float:
+        self.curvature = 1.0 if margin.median() < 0 else -1.0
+        return self.FLOOR * float(-(self.curvature * margin).min())
 
     def _bend(self, z: Tensor) -> Tensor:
-        return self.side * (self.side * z).clamp_min(math.expm1(-20)).log1p()
+        return (self.curvature * z).clamp_min(math.expm1(-20)).log1p() / self.curvature
 
     def _unbend(self, t: Tensor) -> tuple[Tensor, Tensor]:
-        exponent = (self.side * t).clamp_max(_LARGEST_EXPONENT)
-        return self.side * exponent.expm1(), exponent.exp()
+        exponent = (self.curvature * t).clamp_max(_LARGEST_EXPONENT)
+        return exponent.expm1() / self.curvature, exponent.exp()
+
+
+class Floored(Logarithmic):
+    """The logarithm with a fitted floor, on either side. At a distant floor it is no bend at all.
+
+    With a `tilt` the floor is itself a power law of the inputs. Resistance minus load then becomes
+    the logarithm of their ratio, which is nearly linear if both are products of powers.
+
+    Args:
+        floor: One over the floor's distance from the reference, signed, in the output's units.
+    """
+
+    NEAREST = 0.9995  # of the way to the floor that a run may lie; the likelihood has a pole there
+
+    def __init__(self, data: Data, floor: float = 0.0, tilt: Tensor | None = None) -> None:
+        self._frame, self.tilt = data.frame, tilt
+        super().__init__(data)
+        self._z = (data.y - self.reference) / self._local_scale(data.U)
+        self.approach(floor * self.scale * float(self._depth(floor).detach()))
+
+    def _scale(self, margin: Tensor, near: Tensor) -> float:
+        return float(near.abs().mean())
+
+    def _depth(self, side: float | Tensor) -> Tensor:
+        """How far the runs go towards a floor on this side."""
+        return torch.maximum((-self._z if side >= 0 else self._z).max(), self._z.abs().max() / 20)
+
+    def approach(self, share: float | Tensor) -> None:
+        """Put the floor so that the runs go this share of the way to it."""
+        if not torch.is_tensor(share):
+            share = math.copysign(min(max(abs(share), 1e-6), self.NEAREST), share)
+            self.curvature = share / (float(self._depth(share).detach()) or 1.0)
+        else:  # the search needs its gradient
+            self.curvature = (share + 1e-7) / self._depth(share)
+
+    @property
+    def share(self) -> float:
+        return float(self.curvature * self._depth(self.curvature))
+
+    def _local_scale(self, U: Tensor) -> Tensor | float:
+        if self.tilt is None:
+            return self.scale
+        exponent = self._frame.standardised(U) @ upload(self.tilt, U.device)
+        return self.scale * exponent.clamp(-20, 20).exp()

@@ -10,10 +10,11 @@ from scipy.stats import norm, qmc
 from torch import Tensor
 
 from torchmivor._domain.designs import tplhd
+from torchmivor._domain.inputs import Distribution
 from torchmivor._domain.space import SPREADS, Space, as_float64, log_widened_ratio, widen
 from torchmivor._engine.settings import SIGNS
 from torchmivor._support.checks import unknown
-from torchmivor.problems import _analytic
+from torchmivor.problems import _analytic, _structures
 
 __all__ = ["Accuracy", "Problem", "get", "names"]
 
@@ -113,6 +114,17 @@ _OSCILLATOR = {
     "F": norm(1, 0.2),
     "t": norm(1, 0.2),
 }
+
+
+def _lognormals(**moments: tuple[float, float]) -> dict[str, Any]:
+    """From each input's mean and coefficient of variation."""
+    return {name: Distribution("lognormal", mean=m, cov=v) for name, (m, v) in moments.items()}
+
+
+_TRUSS = _lognormals(E1=(2.1e11, 0.1), E2=(2.1e11, 0.1), A1=(2e-3, 0.1), A2=(1e-3, 0.1))
+_TRUSS |= {f"P{i}": Distribution("gumbel", mean=5e4, std=7.5e3) for i in range(1, 7)}
+_DAMPED = _lognormals(mp=(1.5, 0.1), ms=(0.01, 0.1), kp=(1, 0.2), ks=(0.01, 0.2))
+_DAMPED |= _lognormals(zp=(0.05, 0.4), zs=(0.02, 0.5), S0=(100, 0.1))
 _DEFINITIONS: dict[str, tuple[Any, ...]] = {
     "higdon": ({"x": (-10.0, 10.0)}, 0.0, _analytic.higdon),
     "modified-higdon": ({"x": (-10.0, 10.0)}, 0.0, _analytic.modified_higdon),
@@ -128,6 +140,27 @@ _DEFINITIONS: dict[str, tuple[Any, ...]] = {
     "four-branch": (_numbered(norm(), norm()), 0.0, _analytic.four_branch, "below"),
     "rastrigin": (_numbered(norm(), norm()), 0.0, _analytic.rastrigin, "below"),
     "oscillator": (_OSCILLATOR, 0.0, _analytic.oscillator, "below"),
+}
+_DEFINITIONS |= {
+    name: (bounds, 0.0, function, "below")
+    for name, bounds, function in (
+        ("truss", _TRUSS, _structures.truss),
+        ("damped-oscillator", _DAMPED | _lognormals(Fs=(15, 0.1)), _structures.damped_oscillator),
+        (
+            "rare-damped-oscillator",
+            _DAMPED | _lognormals(Fs=(27.5, 0.1)),
+            _structures.damped_oscillator,
+        ),
+        (
+            "lognormal40",
+            _numbered(*[Distribution("lognormal", mean=1, std=0.2)] * 40),
+            _structures.lognormal_sum,
+        ),
+        ("rare-four-branch", _numbered(norm(), norm()), _structures.rare_four_branch),
+        ("bowl", _numbered(norm(), norm()), _structures.bowl),
+        ("bowl50", _numbered(*[norm()] * 50), _structures.bowl),
+        ("turned-bowl50", _numbered(*[norm()] * 50), _structures.turned_bowl),
+    )
 }
 
 

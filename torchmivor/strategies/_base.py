@@ -10,12 +10,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchmivor._answers.stopping import Verdict
 from torchmivor._domain.space import Space
-from torchmivor._support.devices import block_rows
+from torchmivor._support.devices import map_blocks, upload
 from torchmivor._surrogate import Surrogate
-from torchmivor.geometry import CandidatePool
-from torchmivor.geometry._distances import exact_distances, nearest
-from torchmivor.kriging._kernels import PAPER_KERNEL
+from torchmivor.geometry import CandidatePool, exact_distances, nearest
+from torchmivor.kriging import PAPER_KERNEL
 
 SAME_POINT = 5e-7
 """Unit points closer than this are the same run: the pool is float32."""
@@ -25,6 +25,29 @@ PENDING_CLEARANCE = 0.25
 
 FAILURE_DISCOUNT = 0.4
 """Exploration returns to a failed run's cell only once other gaps are this much smaller."""
+
+
+CHALLENGE = "challenge"
+"""The step of a run that is made to prove the model wrong."""
+
+
+class Outcomes(NamedTuple):
+    """For each run: whether it shows a class, shows class 1, failed without one, is pending."""
+
+    classed: Tensor
+    in_class_1: Tensor
+    lost: Tensor
+    pending: Tensor
+
+    @classmethod
+    def of(cls, classes: Tensor, failed: Tensor) -> "Outcomes":
+        """From 1, 0 or NaN for each run."""
+        open_ = classes.isnan()
+        return cls(~open_, classes == 1, open_ & failed, open_ & ~failed)
+
+    @property
+    def both_classes_seen(self) -> bool:
+        return bool(self.in_class_1.any() and (self.classed & ~self.in_class_1).any())
 
 
 class Proposal(NamedTuple):
@@ -40,13 +63,16 @@ class State:
 
     Attributes:
         pool: The candidates. Its samples are all the runs: done, pending and failed.
-        y: The output of each of those runs, NaN unless it is done.
+        y: The output of each of those runs, NaN unless it is done. With a region, it is 1 in
+            class 1 and -1 in class 2, and a failed run that shows its class counts as done.
         in_class_1: Whether each run is done and in class 1.
         failed: Whether each run failed.
         rng: The only source of randomness that keeps a study repeatable.
         memory: JSON data that is kept from step to step, and stored with the study.
         space: The inputs. What it offers is for the built-in strategies, and may change.
         weights: The candidates' importance weights, or None if they are all equally likely.
+        outcomes: The runs' classes on the host, for the built-in strategies.
+        verdict: For them too, what a study makes of its belief; None outside a study.
     """
 
     pool: CandidatePool
@@ -58,6 +84,13 @@ class State:
     space: Space
     weights: Tensor | None
     _fit: Callable[[], Surrogate]
+    outcomes: Outcomes = None  # type: ignore[assignment]
+    verdict: Callable[[], Verdict] | None = None
+
+    def __post_init__(self) -> None:
+        if self.outcomes is None:
+            classes = self.in_class_1.double().masked_fill(~self.done, torch.nan)
+            self.outcomes = Outcomes.of(classes.cpu(), self.failed.cpu())
 
     @cached_property
     def done(self) -> Tensor:
@@ -72,13 +105,15 @@ class State:
     @property
     def outputs_all_equal(self) -> bool:
         """Whether the runs give a model nothing to go by."""
+        if self.verdict is not None:
+            return not self.verdict().survey.belief.informed
         outputs = self.y[self.done]
         return bool(outputs.min() == outputs.max())
 
     @cached_property
     def model(self) -> Surrogate:
         """The surrogate, fitted on first use. It expects nothing new from unfinished runs."""
-        model, unfinished = self._fit(), self.pool.samples[~self.done]
+        model, unfinished = self._fit(), self.pool.host_samples[~self.outcomes.classed]
         return model.believing(unfinished) if len(unfinished) else model
 
     def allowed(self, points: Tensor, distance: Tensor, owner: Tensor) -> Tensor:
@@ -86,13 +121,21 @@ class State:
 
         `distance` and `owner` give each point's nearest run.
         """
-        allowed = (distance > SAME_POINT) & ~self.failed[owner]
-        pending = self.pool.samples[~self.done & ~self.failed]
-        if len(pending):
-            blocks = points.split(block_rows(pending.numel(), points.device))
-            gap = torch.cat([exact_distances(block.double(), pending).amin(1) for block in blocks])
-            allowed &= gap > PENDING_CLEARANCE * self.pool.distance.max()
-        return allowed
+        lost = upload(self.outcomes.lost, owner.device)
+        return self.clear(points, distance) & ~lost[owner]
+
+    def clear(self, points: Tensor, distance: Tensor) -> Tensor:
+        """Which points are new and clear of pending runs."""
+        clear = distance > SAME_POINT
+        if len(pending := self.pool.host_samples[self.outcomes.pending]):
+            pending = upload(pending, points.device)
+            gap = map_blocks(
+                lambda block: exact_distances(block.double(), pending).amin(1),
+                points,
+                width=pending.numel(),
+            )
+            clear &= gap > PENDING_CLEARANCE * self.pool.largest_distance()
+        return clear
 
     def best(self, scores: Tensor, step: str) -> Proposal:
         """The allowed candidate with the highest of `N` scores; MIPT if none is allowed."""
@@ -107,10 +150,12 @@ class State:
 
     def explore(self, step: str = "exploration", among: Tensor | None = None) -> Proposal:
         """The MIPT choice, or the most remote of the candidates in the mask `among`."""
-        if among is None and not self.failed.any():
-            return Proposal(self.pool.points[self.pool.mipt_choice()], step)
-        room = self.pool.distance * torch.where(self.failed, FAILURE_DISCOUNT, 1.0)[self.pool.owner]
-        return Proposal(self.pool.points[(room if among is None else room * among).argmax()], step)
+        if among is None and not self.outcomes.lost.any():
+            return Proposal(upload(self.pool.mipt_point(), self.y.device), step)
+        discount = upload(torch.where(self.outcomes.lost, FAILURE_DISCOUNT, 1.0), self.y.device)
+        pool = self.pool
+        room = map_blocks(lambda gap, run: gap * discount[run], pool.distance, pool.owner, width=4)
+        return Proposal(pool.points[(room if among is None else room.mul_(among)).argmax()], step)
 
     def nearest_done(self) -> Tensor:
         """For each candidate, the index of its nearest run among those that are done."""
@@ -133,6 +178,13 @@ class Strategy(ABC):
 
     kernel: ClassVar[str] = PAPER_KERNEL
     """The model's kernel, unless the study names another."""
+
+    handles_regions: ClassVar[bool] = True
+    """False if the rule needs one output and a limit."""
+
+    def initial_size(self, d: int) -> int:
+        """The size of the initial design in `d` inputs, unless the study names another."""
+        return min(5 * d, 2 * d + 6)
 
     @abstractmethod
     def propose(self, state: State) -> Proposal:

@@ -1,12 +1,13 @@
 """MiVor as published (Fuhg and Fau, arXiv 1907.01490): one function per box of its flow chart."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import torch
 from torch import Tensor
 
 from torchmivor._support.checks import finite_number
-from torchmivor.geometry._distances import exact_distances, nearest
+from torchmivor.geometry import exact_distances, nearest
 from torchmivor.strategies._base import Proposal, State, Strategy
 
 
@@ -22,6 +23,7 @@ class MiVor(Strategy):
         >>> strategy = MiVor(exploration_rate=0.6, decrease_factor=1.05)
     """
 
+    handles_regions: ClassVar[bool] = False
     exploration_rate: float = 0.4
     decrease_factor: float = 1.1
 

@@ -1,26 +1,40 @@
 """MiVor's geometry joined with the model's uncertainty. docs/strategies.md explains the rule."""
 
+import os
 from dataclasses import dataclass
+from functools import cached_property
 from typing import ClassVar
 
 import torch
 from torch import Tensor
 
+from torchmivor._answers.stopping import FRONTIER_DOUBT
 from torchmivor._support import random
-from torchmivor._surrogate import AUTO
-from torchmivor.geometry._distances import nearest
-from torchmivor.strategies._base import Proposal, State, Strategy
+from torchmivor._support.devices import HOST
+from torchmivor._surrogate import AUTO, Belief, Surrogate
+from torchmivor.geometry import nearest
+from torchmivor.strategies._base import CHALLENGE, FAILURE_DISCOUNT, Proposal, State, Strategy
+from torchmivor.strategies._shortlist import Shortlist
 
 CYCLE = (*["boundary"] * 3, "exploration", *["boundary"] * 3, "prospect")
 VOTE = 0.2
 """What a candidate's doubt gains if its nearest run is in the other class than predicted."""
 VOTE_REACH = 10.0
 """The vote is halved where the prediction is this many standard deviations from the limit."""
-
-WINDOW, SHORTLIST, SEEDS, OFFSPRING = 4096, 512, 16, 24
+DENSITY_POWER = 0.3
+"""Doubt counts by this power of the inputs' density: the tails still decide a rare class."""
 NEGLIGIBLE = 0.01
 """Inputs so unlikely that together they hold this share of the rarer class are not explored."""
-DENSITY_POWER = 0.3
+
+_SCORED, _SEEDS, _OFFSPRING = 512, 16, 24  # how many get a deviation, and are scattered around
+_DOUBTFUL = 192  # points that stand for the doubtful volume
+_FORESEEN = float(
+    os.environ.get("FS", 6.0)
+)  # standard deviations: a look around that is so sure of its class is skipped
+# The challenge takes the place of looking around from this error on, and then of every step.
+_CHALLENGE_SOON, _CHALLENGE_NOW = 0.12, 0.04
+_VAIN_SEARCHES = 8  # steps with one class only, after which the challenge joins the search
+POLICY = os.environ.get("POLICY", "mix")
 
 
 @dataclass(frozen=True)
@@ -33,102 +47,221 @@ class MiVorPlus(Strategy):
 
     kernel: ClassVar[str] = AUTO
 
+    def initial_size(self, d: int) -> int:
+        # Chosen runs teach a trend as much as a design does, and they find the boundary too.
+        return min(5 * d, d + 8, 40)
+
     def propose(self, state: State) -> Proposal:
         turn = state.memory["turn"] = state.memory.get("turn", -1) + 1
-        cycle = CYCLE if state.both_classes_seen else ("prospect", "exploration")
-        step = "exploration" if state.outputs_all_equal else cycle[turn % len(cycle)]
-        plausible = _plausible(state, turn)
-        if step == "exploration":
-            return state.explore(among=plausible)
-        pool = state.pool
-        allowed = state.allowed(pool.points, pool.distance, pool.owner)
-        if plausible is not None:
-            allowed &= plausible | _promises_the_unseen_class(state)
-        index = _window(state, allowed)
-        if not len(index):
-            return state.explore(among=plausible)
-        choose = refine_boundary if step == "boundary" else prospect
-        return Proposal(choose(state, index, state.model.mean(pool.points[index])), step)
+        step = _Step(state, turn)
+        if state.outputs_all_equal:
+            return step.explore()
+        cycle = CYCLE if step.both_classes_seen else ("prospect", "exploration")
+        kind = cycle[turn % len(cycle)]
+        if (proposal := step.follow_up(kind)) is not None:
+            return proposal
+        if kind != "boundary":
+            proposal = step.explore() if kind == "exploration" else step.prospect()
+            if not step.foreseen(proposal):
+                return proposal
+        return step.refine() if step.both_classes_seen else step.prospect()
 
 
-def doubt_scores(state: State, points: Tensor, distance: Tensor, owner: Tensor | None) -> Tensor:
-    """The logarithm of doubt x distance to the nearest run x the root of the input density.
+class _Step:
+    """One choice. Outside a study there is no verdict, and the model is the user's."""
 
-    Doubt is the model's probability of the wrong class, or of the unseen one while there is one,
-    plus the vote of `owner` if given.
-    """
-    mean, deviation = state.model.predict(points)
-    lead = mean.abs() if state.both_classes_seen else _towards_the_seen_class(state, mean)
-    doubt = torch.special.log_ndtr(-lead / deviation)
-    if owner is not None:
-        outvoted = state.done[owner] & (state.in_class_1[owner] != (mean >= 0))
-        vote = VOTE * outvoted.double() / (1 + (mean / deviation / VOTE_REACH).square())
-        doubt = torch.logaddexp(doubt, vote.log())
-    return doubt + distance.log() + DENSITY_POWER * state.space.log_density(points)
+    def __init__(self, state: State, turn: int) -> None:
+        self.state, self.turn, self.outcomes = state, turn, state.outcomes
+        self.verdict = None if state.verdict is None else state.verdict()
+        self.belief = None if self.verdict is None else self.verdict.survey.belief
+        self.both_classes_seen = (self.belief or self.outcomes).both_classes_seen
 
+    @cached_property
+    def model(self) -> Surrogate:
+        """A belief knows where runs fail, so it is told only of the pending ones."""
+        if self.belief is None:
+            return self.state.model
+        pending = self.state.pool.host_samples[self.outcomes.pending]
+        return self.belief.believing(pending) if len(pending) else self.belief
 
-def refine_boundary(state: State, index: Tensor, mean: Tensor) -> Tensor:
-    """The highest score among the candidates, or among points scattered around the best."""
-    pool, d = state.pool, state.pool.points.shape[1]
-    index = _shortlist(state, index, mean)
-    points, distance = pool.points[index].double(), pool.distance[index].double()
-    best = doubt_scores(state, points, distance, pool.owner[index]).topk(min(SEEDS, len(index)))
-    seeds, reach = points[best.indices], distance[best.indices, None, None] / (2 * d**0.5)
-    noise = random.normal(random.draw_key(state.rng), len(seeds) * OFFSPRING, d, seeds.device)
-    near = state.space.snap((seeds[:, None] + reach * noise.view(-1, OFFSPRING, d)).flatten(0, 1))
-    distance, owner = nearest(near, pool.samples)
-    scores = doubt_scores(state, near, distance, owner)
-    scores = scores.masked_fill(~state.allowed(near, distance, owner), -torch.inf)
-    return torch.cat([seeds, near])[torch.cat([best.values, scores]).argmax()]
+    @cached_property
+    def _seen(self) -> float:
+        """The sign of the margin in the only class so far."""
+        return 1.0 if (self.belief or self.outcomes).in_class_1.any() else -1.0
 
+    # Steps that the state of the study calls for.
 
-def prospect(state: State, index: Tensor, mean: Tensor) -> Tensor:
-    """The likeliest surprise among the candidates that are far from the rarer class's runs."""
-    pool = state.pool
-    if state.both_classes_seen:
-        rarer = state.done & (state.in_class_1 == (mean.median() < 0))
-        distance, _ = nearest(pool.points[index], pool.samples[rarer])
-        far = distance >= distance[:WINDOW].quantile(state.rng.uniform(0.2, 0.8))
-        index, mean = index[far], mean[far]
-    index = _shortlist(state, index, mean)
-    points = pool.points[index].double()
-    return points[doubt_scores(state, points, pool.distance[index], None).argmax()]
-
-
-def _window(state: State, allowed: Tensor) -> Tensor:
-    """A random quarter of the allowed candidates, or all of them if they are few."""
-    index = allowed.nonzero()[:, 0]
-    size = max(WINDOW, len(index) // 4)
-    return index.roll(int(state.rng.integers(len(index))))[:size] if len(index) > size else index
-
-
-def _shortlist(state: State, index: Tensor, mean: Tensor) -> Tensor:
-    """The candidates worth a variance: those near the limit for their distance, and a few more."""
-    if len(index) <= 2 * SHORTLIST:
-        return index
-    promise = state.pool.distance[index] / mean.abs()
-    return torch.cat([index[promise.topk(SHORTLIST).indices], index[:SHORTLIST]])
-
-
-def _towards_the_seen_class(state: State, margin: Tensor) -> Tensor:
-    return torch.where(state.in_class_1.any(), margin, -margin)
-
-
-def _promises_the_unseen_class(state: State) -> Tensor | bool:
-    """Where the model expects the missing class, which is worth a run however far out it is."""
-    if state.both_classes_seen:
-        return False
-    return _towards_the_seen_class(state, state.model.mean(state.pool.points)) < 0
-
-
-def _plausible(state: State, turn: int) -> Tensor | None:
-    """Under distributions, the candidates likely enough to matter; with one class, ever more."""
-    if state.weights is None:
+    def follow_up(self, kind: str) -> Proposal | None:
+        """Retest a lone failure, challenge a model that is nearly done, or map the failures."""
+        if self.verdict is None or self.belief is None:
+            return None
+        retests = Shortlist.of(self.state, self.state.space.snap(self.belief.retests))
+        fresh = retests[(retests.distance > 1e-6) & ~self.outcomes.pending[retests.owner]]
+        if len(fresh):
+            return Proposal(fresh.points[-1], "retest")
+        glance = self.verdict.survey.glance
+        if self.both_classes_seen:
+            ripe = glance.within(_CHALLENGE_NOW if kind == "boundary" else _CHALLENGE_SOON)
+        else:
+            ripe = kind == "exploration" and self.turn > _VAIN_SEARCHES
+        if ripe and (due := self.verdict.challenge.next) is not None:
+            return Proposal(due[0], CHALLENGE)
+        if glance.frontier > FRONTIER_DOUBT / 2 and (ripe or self.turn % 4 == 1):
+            doubt = torch.special.ndtr(-glance.scores.failing.abs())
+            near = Shortlist.of(
+                self.state, self.verdict.survey.doubtful(doubt, _DOUBTFUL, self.state.rng)[0]
+            )
+            if len(near := near[self.state.clear(near.points, near.distance)]):
+                chance = self.belief.failing(
+                    near.points
+                )  # a success teaches more, so it is favoured
+                return Proposal(
+                    near.points[(near.distance * chance * (1 - chance) ** 2).argmax()], "frontier"
+                )
         return None
-    points, weights = state.pool.points, state.weights.double() / state.weights.sum()
-    share = weights.new_tensor(0.3**turn)
-    if state.both_classes_seen:
-        in_class_1 = state.model.mean(points) >= 0
-        share = torch.minimum(weights[in_class_1].sum(), weights[~in_class_1].sum())
-    order = state.space.log_density(points).argsort(stable=True)
-    return (weights[order].cumsum(0) >= NEGLIGIBLE * share)[order.argsort()]
+
+    def foreseen(self, proposal: Proposal) -> bool:
+        """Whether a look around would only confirm the model. The challenge does that better."""
+        if self.belief is None or (not self.both_classes_seen and proposal.step == "prospect"):
+            return False
+        score = self.belief.scores(proposal.point.to(HOST)[None]).plain
+        return bool(score.abs() > _FORESEEN) and self.turn % 32 != 3
+
+    # Candidates.
+
+    def _plausible(self, listed: Shortlist, mean: Tensor) -> Tensor:
+        """Under distributions, the points likely enough to matter; with one class, ever more."""
+        if self.state.weights is None:
+            return torch.ones_like(mean, dtype=torch.bool)
+        share = 0.3**self.turn
+        if self.both_classes_seen:
+            share = min(float(listed.weights @ side.double()) for side in (mean >= 0, mean < 0))
+            share = share if self.verdict is None else self.verdict.survey.glance.rarer
+        order = self.state.space.log_density(listed.points).argsort(stable=True)
+        return (listed.weights[order].cumsum(0) >= NEGLIGIBLE * share)[order.argsort()]
+
+    def _open(self, listed: Shortlist) -> Tensor:
+        if self.belief is None:
+            return self.state.allowed(listed.points, listed.distance, listed.owner)
+        return self.state.clear(listed.points, listed.distance)
+
+    @cached_property
+    def _candidates(self) -> tuple[Shortlist, Tensor]:
+        """Those that may be run, and their margins."""
+        listed = Shortlist.from_pool(self.state, promising=True)
+        mean = self.model.mean(listed.points)
+        # Where the model expects the missing class is worth a run, however far out it is.
+        hopeful = (self._seen * mean < 0) & (not self.both_classes_seen)
+        kept = self._open(listed) & (self._plausible(listed, mean) | hopeful)
+        return listed[kept], mean[kept]
+
+    def _worth_scoring(self, listed: Shortlist, mean: Tensor) -> Shortlist:
+        """Those near the limit for their distance, and a few more."""
+        if len(listed) <= 2 * _SCORED:
+            return listed
+        promising = (listed.distance / mean.abs()).topk(_SCORED).indices
+        return listed[torch.cat([promising, torch.arange(_SCORED, device=HOST)])]
+
+    def _doubt(self, listed: Shortlist, *, votes: bool) -> Tensor:
+        """The logarithm of doubt x distance to the nearest run x a power of the density.
+
+        Doubt is the probability of the wrong class, or of the unseen one while there is one.
+        """
+        if isinstance(self.model, Belief):
+            scores = self.model.scores(listed.points)
+            score, runs_well = scores.plain, torch.special.log_ndtr(-scores.failing)
+            runs_well = (
+                runs_well * (not self.model.region.uses_failed) * (scores.low != scores.high)
+            )
+        else:
+            score = torch.div(*self.model.predict(listed.points))
+            runs_well = torch.zeros_like(score)
+        doubt = torch.special.log_ndtr(
+            -(score.abs() if self.both_classes_seen else self._seen * score)
+        )
+        if votes:
+            outcomes, owner = self.outcomes, listed.owner
+            outvoted = outcomes.classed[owner] & (outcomes.in_class_1[owner] != (score >= 0))
+            doubt = torch.logaddexp(
+                doubt, (VOTE * outvoted / (1 + (score / VOTE_REACH).square())).log()
+            )
+        density = DENSITY_POWER * self.state.space.log_density(listed.points)
+        return doubt + listed.distance.log() + density + 3 * runs_well
+
+    # The three kinds of step.
+
+    def explore(self) -> Proposal:
+        """The MIPT choice. Under distributions, the most remote of the plausible candidates."""
+        if self.state.weights is None:
+            return self.state.explore()
+        listed = Shortlist.from_pool(self.state, promising=False)
+        mean = self.model.mean(listed.points) if self.both_classes_seen else listed.distance
+        room = listed.distance * torch.where(
+            self.outcomes.lost[listed.owner], FAILURE_DISCOUNT, 1.0
+        )
+        return Proposal(
+            listed.points[(room * self._plausible(listed, mean)).argmax()], "exploration"
+        )
+
+    def prospect(self) -> Proposal:
+        """The likeliest surprise among the candidates that are far from the rarer class's runs."""
+        listed, mean = self._candidates
+        if not len(listed):
+            return self.explore()
+        if self.both_classes_seen:
+            rarer = self.outcomes.classed & (self.outcomes.in_class_1 == (mean.median() < 0))
+            distance, _ = nearest(listed.points, self.state.pool.host_samples[rarer])
+            far = distance >= distance.quantile(self.state.rng.uniform(0.2, 0.8))
+            listed = self._worth_scoring(listed[far], mean[far])
+        else:
+            listed = self._worth_scoring(listed, mean) + self._expected_unseen()
+        return Proposal(listed.points[self._doubt(listed, votes=False).argmax()], "prospect")
+
+    def _expected_unseen(self) -> Shortlist:
+        """In many inputs the pool holds no point of a rare class, but the survey may."""
+        if self.verdict is None:
+            return Shortlist.of(self.state, self.state.pool.host_samples[:0])
+        survey = self.verdict.survey
+        chance = torch.special.ndtr(-self._seen * survey.glance.scores.plain)
+        listed = Shortlist.of(self.state, survey.doubtful(chance, _DOUBTFUL, self.state.rng)[0])
+        return listed[self._open(listed)]
+
+    def refine(self) -> Proposal:
+        use = POLICY == "sur" or (
+            POLICY == "mix" and (self.state.space.n_random > 3 or self.turn % 2 == 0)
+        )
+        point = self._most_instructive() if use else None
+        if point is None:
+            point = self._most_doubtful()
+        return self.explore() if point is None else Proposal(point, "boundary")
+
+    def _most_doubtful(self) -> Tensor | None:
+        """The highest score among the candidates, or among points scattered around the best."""
+        state, listed = self.state, self._worth_scoring(*self._candidates)
+        if not len(listed):
+            return None
+        best = self._doubt(listed, votes=True).topk(min(_SEEDS, len(listed)))
+        seeds, d = listed[best.indices], state.space.d
+        noise = random.normal(random.draw_key(state.rng), len(seeds) * _OFFSPRING, d, HOST)
+        steps = seeds.distance[:, None, None] / (2 * d**0.5) * noise.view(-1, _OFFSPRING, d)
+        near = Shortlist.of(state, state.space.snap((seeds.points[:, None] + steps).flatten(0, 1)))
+        near = near[self._open(near)]
+        return (seeds + near).points[
+            torch.cat([best.values, self._doubt(near, votes=True)]).argmax()
+        ]
+
+    def _most_instructive(self) -> Tensor | None:
+        """The doubtful point at which a run is expected to remove most misclassified volume."""
+        if self.verdict is None or not isinstance(self.model, Belief):
+            return None
+        survey = self.verdict.survey
+        points, weights = survey.doubtful(survey.glance.scores.doubt, _DOUBTFUL, self.state.rng)
+        if len(points) < 8:  # the sample is too coarse for so thin a band of doubt
+            return None
+        scores = self.model.scores(points)
+        left = (1 - self.model.lessons(points)).clamp_min(1e-12).sqrt()
+        gains = (weights * scores.doubt) @ (1 - left)
+        if not self.model.region.uses_failed:
+            gains *= torch.special.ndtr(-scores.failing) ** (2 * (scores.low != scores.high))
+        gains *= self._open(Shortlist.of(self.state, points))
+        return points[gains.argmax()] if gains.max() > 0 else None

@@ -1,6 +1,7 @@
 """Standard rules. μ is the predicted margin over the limit, and s its standard deviation."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 from torchmivor._support.checks import positive_number
 from torchmivor.strategies._base import Proposal, State, Strategy
@@ -35,6 +36,8 @@ class Straddle(Strategy):
         positive_number("width", self.width)
 
     def propose(self, state: State) -> Proposal:
+        if state.outputs_all_equal:
+            return state.explore()
         mean, deviation = state.model.predict(state.pool.points)
         return state.best(self.width * deviation - mean.abs(), "straddle")
 
@@ -42,6 +45,8 @@ class Straddle(Strategy):
 @dataclass(frozen=True)
 class EIGF(Strategy):
     """Expected improvement for global fit (Lam 2008): (μ - the nearest sample's margin)² + s²."""
+
+    handles_regions: ClassVar[bool] = False
 
     def propose(self, state: State) -> Proposal:
         mean, deviation = state.model.predict(state.pool.points)
@@ -56,6 +61,8 @@ class MEPE(Strategy):
     e is the leave-one-out error of the nearest sample. α starts at 0.5, and is then
     0.99 min(0.5 t² / e², 1) at the last proposal, where t is the error that the model made there.
     """
+
+    handles_regions: ClassVar[bool] = False
 
     def propose(self, state: State) -> Proposal:
         model = state.model

@@ -1,0 +1,183 @@
+"""Runs that are chosen to prove the model wrong, where it is sure.
+
+A failure mode that no run has touched leaves no trace in the model. So the challenge supposes many
+such modes, each a half-space that is just likely enough to matter, in a random direction. A run
+inside one, in the class that the model predicts there, rules it out. Points with every input at an
+extreme lie inside about a quarter of them in any number of inputs, so a dozen runs rule out nearly
+all. Over ranges, two more runs go into the widest gaps.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchmivor._answers.survey import Survey
+from torchmivor._support import random
+from torchmivor.geometry import exact_distances, nearest
+
+_DIRECTIONS, _CORNERS = 1024, 192
+_REACH, _FARTHEST = 1.5, 6.8  # times the half-spaces' distance; and the end of an input's axis
+_LEFT_OVER, _LEAST_GAIN = 0.02, 0.01  # shares of the half-spaces
+_KNOWN_REGION, _SUSPECT = 0.03, 8.0  # the weight of looking behind a region, and around a surprise
+_RETREAT = 0.8  # the reach shrinks by this with each challenge that the simulator could not run
+_SURE = 3.0  # standard deviations
+_SAME = 1e-4
+
+
+@dataclass(frozen=True)
+class Trials:
+    """The runs that the study chose since its question was last changed, and every run's point.
+
+    Attributes:
+        classes: 1 or 0, or NaN if the run shows none. For a pending challenge, the expected one.
+        expected: For a challenge, the class that the model predicted; else NaN.
+        in_gap: Whether a challenge went into a gap, and not to an extreme.
+    """
+
+    U: Tensor
+    classes: Tensor
+    expected: Tensor
+    in_gap: Tensor
+    pending: Tensor
+    taken: Tensor
+
+
+class Challenge:
+    """What is left to try, which follows from the belief and the record alone.
+
+    Args:
+        mass: The least probability of a hidden mode that would matter.
+    """
+
+    def __init__(self, survey: Survey, trials: Trials, mass: float, seed: int) -> None:
+        self._survey, self._trials, self.mass, self._seed = survey, trials, mass, seed
+        self._belief, self._space = survey.belief, survey.space
+        made = trials.expected.isfinite()
+        self._surprises = made & trials.classes.isfinite() & (trials.classes != trials.expected)
+        # A surprise shows that the model was not to be trusted, so the count starts again.
+        self._counted = made & (self._surprises.flip(0).cumsum(0).flip(0) == 0)
+        self._unanswered = int((made & trials.classes.isnan()).sum())
+
+    @property
+    def passed(self) -> bool:
+        return self.next is None and not (self._counted & self._trials.pending).any()
+
+    @cached_property
+    def next(self) -> tuple[Tensor, bool] | None:
+        """The unit point to try next and whether it is in a gap, or None if none is needed."""
+        trials, m = self._trials, self._space.n_random
+        worth = self._counted * torch.where(trials.classes.isnan(), 0.5, 1.0)
+        gaps, extremes = float(worth[trials.in_gap].sum()), float(worth[~trials.in_gap].sum())
+        gaps_due = 2 if len(self._space.weighted_axes) < m else 0
+        if extremes < min(m + 4, 14) - gaps_due and (point := self._most_telling()) is not None:
+            return point, False
+        if gaps < max(gaps_due, 2 - extremes) and (point := self._in_widest_gap()) is not None:
+            return point, True
+        return None
+
+    # The half-spaces.
+
+    @cached_property
+    def _directions(self) -> tuple[Tensor, Tensor]:
+        """Unit vectors, and their weights. The last ones point behind the known regions."""
+        blind = _random_directions(self._seed, self._space.n_random)
+        centres, masses = self._survey.regions
+        known = centres[masses > 0.1 * masses.sum()]
+        known = known / known.norm(dim=1, keepdim=True).clamp_min(1e-9)
+        weights = [blind.new_full((len(blind),), 1 / len(blind)), known[:, 0] * 0 + _KNOWN_REGION]
+        return torch.cat([blind, known]), torch.cat(weights)
+
+    @cached_property
+    def _distance(self) -> float:
+        return -float(
+            torch.special.ndtri(self._trials.U.new_tensor(min(max(self.mass, 1e-12), 0.1)))
+        )
+
+    def _candidates(self, directions: Tensor) -> Tensor:
+        """Corners of the tails, points short of them, and points on the way to each surprise."""
+        rng, space = self._survey.rng("challenge"), self._space
+        reach = min(_REACH * self._distance, _FARTHEST) * _RETREAT**self._unanswered
+        lean = torch.from_numpy(rng.normal(size=directions.shape)) * 1e-6
+        rays = [(directions + lean).sign() * reach]
+        rays += [(directions * reach * stretch).clamp(-reach, reach) for stretch in (0.8, 1.2, 2.0)]
+        surprises = space.normal_from_unit(self._trials.U[self._surprises])
+        rays += [surprises * share for share in (0.4, 0.6, 0.8)]
+        U = space.unit_from_normal(torch.cat(rays))
+        if space.constrained:
+            U = torch.cat([U[space.allowed(U)], self._survey.glance.sample.U[::4]])
+        return U
+
+    def _most_telling(self) -> Tensor | None:
+        """The point that would rule out most of the half-spaces that are left, if many are."""
+        belief, space, trials = self._belief, self._space, self._trials
+        directions, weights = self._directions
+        tried = directions @ space.normal_from_unit(trials.U).T
+        # Discrete inputs and constraints end short of the distance in some directions.
+        ends = directions @ space.normal_from_unit(self._candidates(directions[:_CORNERS])).T
+        if not ends.shape[1]:
+            return None
+        offsets = (0.8 * ends.amax(1, keepdim=True)).clamp_max(self._distance)
+        there = belief.classify(space.unit_from_normal(directions * offsets)).double()[:, None]
+        left = ~((tried >= offsets) & (trials.classes == there)).any(1)
+        suspect = ((tried >= offsets) & (trials.classes != there) & self._surprises).any(1)
+        weights = weights * left * torch.where(suspect, _SUSPECT, 1.0)
+        if weights.sum() < _LEFT_OVER:
+            return None
+        U = self._candidates(
+            directions[
+                weights.argsort(descending=True, stable=True)[: min(_CORNERS, int(left.sum()))]
+            ]
+        )
+        if not len(U):
+            return None
+        scores = belief.scores(U)
+        inside = directions @ space.normal_from_unit(U).T >= offsets
+        gains = weights @ (inside & (there == (scores.plain >= 0))).double()
+        gains *= torch.special.ndtr(scores.plain.abs()) * self._open(U, scores.unknown)
+        return U[gains.argmax()] if gains.max() >= _LEAST_GAIN else None
+
+    def _open(self, U: Tensor, unknown: Tensor) -> Tensor:
+        return ~unknown & (exact_distances(U, self._trials.taken).amin(1) > _SAME)
+
+    def _in_widest_gap(self) -> Tensor | None:
+        """The point farthest from all runs that is likely enough to matter, if sure, the better."""
+        glance = self._survey.glance
+        (U, _, weights), scores = glance.sample, glance.scores
+        order = self._space.log_density(U).argsort(stable=True)
+        likely = (weights[order].cumsum(0) >= self.mass * bool(self._space.weighted_axes))[
+            order.argsort()
+        ]
+        distance = nearest(U, self._trials.taken)[0]
+        room = distance * (distance > _SAME) * likely * ~scores.unknown
+        room = room * torch.where(scores.plain.abs() > _SURE, 1.0, 0.5)
+        return U[room.argmax()] if room.max() > 0 else None
+
+    # What is unexplored while the challenge is not passed.
+
+    def blind_spots(self) -> tuple[float, float]:
+        """The shares of class 1 and of class 2 that a large half-space with no run in it holds."""
+        belief, space = self._belief, self._space
+        directions = _random_directions(self._seed, space.n_random)[:256]
+        if not len(belief.U):
+            return 1.0, 1.0
+        reach = (directions @ belief.evidence.Z[belief.classed].T).amax(1, keepdim=True)
+        (U, _, weights), plain = self._survey.glance.sample, self._survey.glance.scores.plain
+        beyond = (directions @ space.normal_from_unit(U).T > reach + 1e-6).double()
+        shares = beyond @ torch.stack([weights * (plain >= 0), weights * (plain < 0)], 1)
+        # A few directions are always left over, so the largest of all would never shrink.
+        class_1, class_2 = shares.quantile(0.9, dim=0).tolist()
+        return class_1, class_2
+
+
+@lru_cache(maxsize=4)
+def _random_directions(seed: int, m: int) -> Tensor:
+    """Opposite pairs. A third lean on one to three inputs, as real failure modes often do."""
+    rng = random.stream(seed, "directions")
+    directions = rng.normal(size=(_DIRECTIONS // 2, m))
+    counts = np.where(np.arange(len(directions)) % 3, m, rng.integers(1, 4, len(directions)))
+    directions *= rng.random(directions.shape).argsort(1) < counts[:, None]
+    directions /= np.linalg.norm(directions, axis=1, keepdims=True)
+    return torch.from_numpy(np.stack([directions, -directions], 1).reshape(-1, m))

@@ -1,0 +1,194 @@
+"""The posterior density of a recipe's hyperparameters, and its gradient, in NumPy on the host.
+
+With K the covariance over σ², Q its inverse with the constant mean projected out and a = Q t,
+the derivative of minus the log likelihood is tr(W ∂K) / 2, where W = Q - a aᵀ / σ².
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from scipy.linalg import lapack
+
+from torchmivor._surrogate.data import Data
+from torchmivor._surrogate.recipes import Array, Recipe, length_rates, term_variances
+from torchmivor._surrogate.warp import Floored, Warp
+from torchmivor.kriging import KERNELS, smallest_nugget
+
+UNFIT = 1e9  # finite, so that a line search backs off
+
+
+@dataclass(frozen=True)
+class Prior:
+    """Centred on 0. Heavy tails let a few members of a block stand out, and hold the rest."""
+
+    width: float
+    bounds: tuple[float, float]
+    heavy: bool = False
+
+    def penalty(self, values: Array) -> tuple[float, Array]:
+        z = values / self.width
+        if not self.heavy:
+            return float(z @ z) / 2, z / self.width
+        return 2 * float(np.log1p(z * z / 3).sum()), 4 * z / (3 + z * z) / self.width  # Student's
+
+
+PRIORS = {
+    "length": Prior(1.3, (-5, 7)),
+    "each length": Prior(1.0, (-9, 9), heavy=True),
+    "directions": Prior(1.0, (-50, 50), heavy=True),
+    # A trend a million times the rest leaves digits enough to factorise their sum.
+    "group": Prior(5.0, (-12, 14)),
+    "each term": Prior(1.5, (-14, 14), heavy=True),
+    "slack": Prior(8.0, (-18, 12)),
+    "remote": Prior(8.0, (-20, 20)),
+    "floor": Prior(1.5, (-4, 4)),
+    "tilt": Prior(0.05, (-1.5, 1.5), heavy=True),
+    "variance": Prior(4.0, (-25, 25)),
+}
+
+
+def penalty(blocks: dict[str, Array]) -> float:
+    """Minus the log prior. The floor is left out: it is stored in other units than searched."""
+    return sum(PRIORS[name].penalty(v)[0] for name, v in blocks.items() if name != "floor")
+
+
+def inverse_factor(K: Array) -> Array | None:
+    """L⁻¹ for K = L Lᵀ, or None if there is none. It overwrites K."""
+    L, failed = lapack.dpotrf(K.T, lower=1, overwrite_a=1, clean=1)
+    return None if failed else lapack.dtrtri(L, lower=1, overwrite_c=1)[0]
+
+
+def _rounded(t: torch.Tensor) -> torch.Tensor:
+    """Far below what the nugget resolves. It makes the search the same in any units."""
+    return (t * 2**26).round() / 2**26
+
+
+class Likelihood:
+    """Minus the log posterior. Here the block "floor" is atanh of `Floored.share`.
+
+    Args:
+        stand_ins: For bounded runs, the targets and the noise variances that replace them.
+    """
+
+    def __init__(
+        self, recipe: Recipe, data: Data, stand_ins: tuple[Array, Array] | None = None
+    ) -> None:
+        self.recipe, self.data, self.stand_ins = recipe, data, stand_ins
+        frame = data.frame
+        self._kernel: Any = KERNELS[recipe.kernel]  # every recipe's is radial
+        S = frame.standardised(data.U)
+        self._S = (S - S.mean(0)).numpy()
+        self._terms = frame.terms(data.U, S).numpy() if recipe.trend else None
+        t = recipe.warp(data).encode(data.y, data.U)
+        self._profiles = {k: v.numpy() for k, v in recipe.slack_profiles(data, t).items()}
+        self._targets = _rounded(t).numpy() if stand_ins is None else stand_ins[0]
+        self._scale = Warp(data).scale
+        z = _rounded((data.y - data.reference) / self._scale)
+        self._plain = data.with_outputs(z).changed(reference=0.0, scale=1.0)
+
+    def __call__(self, blocks: dict[str, Array]) -> tuple[float, dict[str, Array]]:
+        if self.recipe.warp is not Floored:
+            value, gradient, _ = self._of_targets(blocks, self._targets)
+        else:
+            value, gradient = self._through_the_warp(blocks)
+        if not math.isfinite(value):
+            return UNFIT, {name: np.zeros_like(values) for name, values in blocks.items()}
+        for name, values in blocks.items():
+            cost, slope = PRIORS[name].penalty(values)
+            value, gradient[name] = value + cost, gradient.get(name, 0) + slope
+        return value, gradient
+
+    def floor(self, blocks: dict[str, Array]) -> float:
+        """The block "floor" as it is stored."""
+        free = (torch.from_numpy(blocks[name]) for name in ("floor", "tilt") if name in blocks)
+        return float(self._warp(*free).curvature) / self._scale
+
+    def _warp(self, floor: torch.Tensor, tilt: torch.Tensor | None = None) -> Floored:
+        warp = Floored(self._plain, tilt=tilt)
+        warp.approach(floor[0].tanh())
+        return warp
+
+    def _through_the_warp(self, blocks: dict[str, Array]) -> tuple[float, dict[str, Array]]:
+        with torch.inference_mode(False), torch.enable_grad():
+            free = {
+                name: torch.from_numpy(blocks[name].copy()).requires_grad_()
+                for name in ("floor", "tilt")
+                if name in blocks
+            }
+            warp = self._warp(*free.values())
+            t = warp.encode(self._plain.y, self.data.U)
+            stretch = (warp.decode(t, self.data.U)[1] / warp.scale).log().mean() * (len(t) - 1)
+            value, gradient, by_target = self._of_targets(blocks, t.detach().numpy())
+            slopes = torch.autograd.grad(
+                t @ torch.from_numpy(by_target) + stretch, [*free.values()]
+            )
+        gradient |= {name: slope.numpy() for name, slope in zip(free, slopes, strict=True)}
+        return value + stretch.item(), gradient
+
+    def _of_targets(
+        self, blocks: dict[str, Array], t: Array
+    ) -> tuple[float, dict[str, Array], Array]:
+        """Minus the log likelihood, its gradient by block, and that by target."""
+        frame, n = self.data.frame, len(t)
+        coordinates = [self._S * rates for rates in length_rates(frame, blocks)]
+        if self.recipe.directions:
+            turned = self._S @ blocks["directions"].reshape(frame.d, -1)
+            coordinates = [np.hstack([coordinates[0], turned])]
+        correlations, slopes = zip(*map(self._stationary, coordinates), strict=True)
+        K = correlations[0] if len(coordinates) == 1 else sum(correlations) / len(coordinates)
+        if self._terms is not None:
+            terms = self._terms * np.sqrt(term_variances(frame, blocks))
+            K += terms @ terms.T
+        slacks = {name: math.exp(blocks[name][0]) * p for name, p in self._profiles.items()}
+        variance = math.exp(blocks["variance"][0]) if "variance" in blocks else 1.0
+        noise = np.zeros(n) if self.stand_ins is None else self.stand_ins[1] / variance
+        rounding = smallest_nugget(n, torch.float64) / n
+        K.flat[:: n + 1] += rounding * K.trace() + noise + sum(slacks.values())
+        if (root := inverse_factor(K)) is None:
+            return math.inf, {}, np.zeros(n)
+
+        ones, volume = root.sum(1), -np.log(root.diagonal()).sum()
+        length = math.sqrt(ones @ ones)
+        root -= np.outer(ones / length**2, ones @ root)  # now Q = rootᵀ root
+        residual = root @ (t - t[0])
+        misfit, a = float(residual @ residual), residual @ root
+        if self.stand_ins is None:
+            variance = max(misfit / (n - 1), 1e-300)
+        value = volume + math.log(length) + (misfit / variance + (n - 1) * math.log(variance)) / 2
+
+        W = root.T @ root - np.outer(a / variance, a)
+        diagonal = W.diagonal()
+        gradient = {name: np.array([diagonal @ slack / 2]) for name, slack in slacks.items()}
+        gradient["variance"] = np.array([n - 1 - misfit / variance - diagonal @ noise]) / 2
+        if self._terms is not None:
+            # From the factor: W itself has lost the digits that a strong trend needs.
+            each = np.square(root @ terms).sum(0) - np.square(a @ terms) / variance
+            each = (each + rounding * diagonal.sum() * np.square(terms).sum(0)) / 2
+            groups = np.repeat(np.arange(len(frame.group_sizes)), frame.group_sizes)
+            gradient["each term"] = each
+            gradient["group"] = np.bincount(groups, each, len(frame.group_sizes))
+        return value, gradient | self._by_length(W, coordinates, slopes), a / variance
+
+    def _stationary(self, coordinates: Array) -> tuple[Array, Array]:
+        """The correlations R, and -2 dR/ds for squared distances s."""
+        squared, norms = coordinates @ coordinates.T, np.square(coordinates).sum(1)
+        squared = torch.from_numpy(-2 * squared + norms + norms[:, None]).fill_diagonal_(0)
+        correlation = self._kernel.profile(squared.clamp_min_(1e-24))
+        slope = (correlation * self._kernel.log_slope(squared)).fill_diagonal_(0)
+        return correlation.numpy(), slope.numpy()
+
+    def _by_length(
+        self, W: Array, coordinates: list[Array], slopes: tuple[Array, ...]
+    ) -> dict[str, Array]:
+        d, each, gradient = self.data.frame.d, [], {}
+        for E, slope in zip(coordinates, slopes, strict=True):
+            slope *= W
+            pull = (slope @ E - slope.sum(1)[:, None] * E) / len(coordinates)  # by coordinate
+            each.append(-(pull * E)[:, :d].sum(0))
+            if self.recipe.directions:
+                gradient["directions"] = (self._S.T @ pull[:, d:]).ravel()
+        by_length = np.concatenate(each)
+        return gradient | {"each length": by_length, "length": by_length.sum(keepdims=True)}

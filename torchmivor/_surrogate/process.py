@@ -1,0 +1,268 @@
+"""A Gaussian process with a constant mean, conditioned on runs. It answers on any device.
+
+Some runs have slack: the smooth part may miss them, as if they were noisy. Unless the slack stands
+for true noise, what it misses is added back, so that the sum still passes through the run:
+
+- in the run's Voronoi cell, if the slack is for a jump, which then stays where it is;
+- at the run alone, if it is for a ripple or for a run far out in the tails.
+"""
+
+import copy
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchmivor._support.devices import HOST, clear_memory_errors, map_blocks, upload
+from torchmivor._surrogate.base import deviation_of
+from torchmivor._surrogate.covariance import Covariance
+from torchmivor.kriging import Solution, distinct_rows, smallest_nugget, squared_distances, whiten
+
+# From this many runs on, a factorisation is worth the wait for a GPU.
+LARGE = 1000
+# Neighbours count by inverse squared distance to these powers: a nearly sharp edge for the mean,
+# and a wide one for the variance, because the jump may be anywhere between two runs.
+_NEIGHBOURS, _MEAN_POWER, _VARIANCE_POWER = 3, 6, 2
+_AT_A_RUN = 1e-12  # squared distance in the cube: float32 rounding of a point stays below it
+
+
+@dataclass(frozen=True)
+class Sites:
+    """The runs as a process sees them.
+
+    Attributes:
+        slack: Each run's noise variance, over that of the process.
+        restored: Whether what the smooth part misses there is added back.
+        bounded: Whether the target and slack stand in for a bound.
+    """
+
+    U: Tensor
+    targets: Tensor
+    slack: Tensor
+    restored: Tensor
+    bounded: Tensor
+    numbers: Tensor
+
+    def rows(self, index: Tensor) -> "Sites":
+        return Sites(*(column[index] for column in vars(self).values()))
+
+    def followed_by(self, U: Tensor, targets: Tensor, slack: Tensor) -> "Sites":
+        no = torch.zeros_like(targets, dtype=torch.bool)
+        more = (U, targets, slack, no, no, self.numbers[-1].expand(len(U)))
+        return Sites(*map(torch.cat, zip(vars(self).values(), more, strict=True)))
+
+
+class Process:
+    """The posterior of a prior with fixed hyperparameters.
+
+    Args:
+        variance: σ², if it is not to be estimated.
+        ripple: The variance, over σ², of a part of the output too fine for the runs to resolve.
+        jumps: Whether slack is restored over whole cells.
+        caution: The factor on every standard deviation.
+    """
+
+    def __init__(
+        self,
+        covariance: Covariance,
+        sites: Sites,
+        device: torch.device,
+        *,
+        variance: float | None = None,
+        ripple: float = 0.0,
+        jumps: bool = False,
+        caution: float = 1.0,
+    ) -> None:
+        self.covariance, self.sites, self.device = covariance, sites, device
+        self.ripple, self.jumps, self.caution = ripple, jumps, caution
+        self._home = home = device if len(sites.U) >= LARGE else HOST
+        self._copies: dict[torch.device, Process] = {}
+        self._prior = covariance.on(home)
+        U, targets, slack = (upload(v, home) for v in (sites.U, sites.targets, sites.slack))
+        self._embedded = self._prior.embed(U)
+        with clear_memory_errors(home):
+            L, self.nugget = self._factorise(slack)
+        self.solution = solution = Solution.solve(L, targets)
+        self._factor, self._weights, self._level = L, solution.weights, float(solution.trend)
+        self._ones = solution.ones[:, 0] / (norm := float(solution.ones.norm()))
+        self._mean_error = 1 / norm
+        self._coefficients = self._prior.trend(self._embedded).T @ self._weights
+        self._residuals = slack * self._weights * upload(sites.restored, home)
+        pinned = upload(sites.restored.nonzero()[:, 0], home)
+        self._pins, self._pin_residuals = U[pinned], self._residuals[pinned]
+        if variance is None:
+            # Equal outputs give σ² = 0, which would claim certainty; their size is the only scale.
+            equal = bool(sites.targets.min() == sites.targets.max())
+            variance = (self._level**2 or 1.0) if equal else self._estimated_variance()
+        self.variance = variance
+
+    def _estimated_variance(self) -> float:
+        exact = self.sites.U[self.sites.slack == 0]
+        repeats = len(exact) - len(distinct_rows(exact)) if len(exact) else 0
+        return float(self.solution.residual.square().sum()) / max(1, len(self.sites.U) - repeats)
+
+    def _factorise(self, slack: Tensor) -> tuple[Tensor, float]:
+        """The Cholesky factor, and the smallest nugget, in steps of ten, that allowed it."""
+        prior, A = self._prior, self._embedded
+        K = map_blocks(lambda block: prior.bulk(block, A), A, width=len(A))
+        diagonal = prior.diagonal(A)
+        nugget = smallest_nugget(len(A), K.dtype) * float(diagonal.mean())
+        for _ in range(16):
+            K.diagonal().copy_(diagonal + slack + nugget)
+            L, failed = torch.linalg.cholesky_ex(K)
+            if not failed:
+                return L, nugget
+            nugget *= 10
+        raise FloatingPointError("the covariance matrix is not positive definite")
+
+    def _on(self, device: torch.device) -> "Process":
+        """The process that answers for points on `device`: a copy there, unless it is large."""
+        if device == self._home or self._home != HOST:
+            return self
+        if device not in self._copies:
+            moved = self._copies[device] = copy.copy(self)
+            tensors = {k: v for k, v in vars(self).items() if torch.is_tensor(v)}
+            vars(moved).update({name: upload(value, device) for name, value in tensors.items()})
+            moved._prior, moved._home, moved._copies = self.covariance.on(device), device, {}
+        return self._copies[device]
+
+    # Answers.
+
+    def mean(self, U: Tensor) -> Tensor:
+        own = self._on(U.device)
+        mean = map_blocks(lambda b: own._moments(b)[0], upload(U, own._home), width=self._width)
+        return mean.to(U.device)
+
+    def predict(self, U: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean and the standard deviation."""
+        own = self._on(U.device)
+        mean, deviation = map_blocks(own._predict, upload(U, own._home), width=self._width)
+        return mean.to(U.device), deviation.to(U.device)
+
+    def joint(self, U: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The mean, the standard deviation, and the `n x n` correlations."""
+        own, points = self._on(U.device), U
+        U = upload(U, own._home)
+        mean, A, stationary, cell_variance, at_run = own._moments(U)
+        whitened, unexplained_mean = own._explained(A, stationary)
+        C = own._prior.bulk(A, A).addmm_(whitened.T, whitened, alpha=-1)
+        C += unexplained_mean[:, None] * unexplained_mean
+        variance = own._variance(A, whitened, unexplained_mean, cell_variance, at_run)
+        C *= self.variance * self.caution**2
+        if cell_variance is not None:  # a jump moves a whole cell at once
+            cell = own._cell_distances(A).argmin(1)
+            C += (cell[:, None] == cell) * (cell_variance[:, None] * cell_variance).sqrt()
+        deviation = deviation_of(variance)
+        C = (C / deviation / deviation[:, None]).clamp_(-1, 1)
+        C.diagonal().fill_(1)
+        return mean.to(points.device), deviation.to(points.device), C.to(points.device)
+
+    @cached_property
+    def noise(self) -> float:
+        """The variance that blurs a new run: that of true noise, or of a ripple."""
+        exact = self.sites.slack[~self.sites.bounded]
+        return float(exact.min()) * self.variance if len(exact) else 0.0
+
+    @property
+    def _width(self) -> int:
+        # Few runs must not make the blocks too long for the cache, nor many too short for BLAS.
+        return min(max(len(self._embedded), self._embedded.shape[1], 32), 512)
+
+    def _predict(self, U: Tensor) -> tuple[Tensor, Tensor]:
+        mean, A, stationary, cell_variance, at_run = self._moments(U)
+        explained = self._explained(A, stationary)
+        return mean, deviation_of(self._variance(A, *explained, cell_variance, at_run))
+
+    def _moments(self, U: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor | None, Tensor | None]:
+        """The mean, and what the variance needs of the work that went into it."""
+        A = self._prior.embed(U)
+        stationary = self._prior.stationary(A, self._embedded)
+        mean = stationary @ self._weights + self._prior.trend(A) @ self._coefficients + self._level
+        if self.jumps:
+            added, cell_variance = self._in_cells(self._cell_distances(A))
+            return mean + added, A, stationary, cell_variance, None
+        if not len(self._pins):
+            return mean, A, stationary, None, None
+        gap, pin = squared_distances(U.double(), self._pins).min(1)
+        at_run = gap < _AT_A_RUN
+        return mean + at_run * self._pin_residuals[pin], A, stationary, None, at_run
+
+    def restored(self, U: Tensor) -> tuple[Tensor, Tensor]:
+        """What is added to the smooth part's mean and variance, for `... x d` points."""
+        own = self._on(U.device)
+        if self.jumps:
+            return own._in_cells(own._cell_distances(own._prior.embed(U)))
+        ripple = torch.full_like(U[..., 0], self.variance * self.ripple)
+        if not len(self._pins):
+            return torch.zeros_like(ripple), ripple
+        gap, pin = squared_distances(U.detach(), own._pins).min(-1)
+        return (gap < _AT_A_RUN) * own._pin_residuals[pin], (gap >= _AT_A_RUN) * ripple
+
+    def _cell_distances(self, A: Tensor) -> Tensor:
+        d = self.sites.U.shape[1]  # cells are of the plain cube, whatever the length scales
+        stretch = upload(self.covariance.frame.spread, A.device) / self._prior.rates[0]
+        return squared_distances(A[..., :d] * stretch, self._embedded[:, :d] * stretch)
+
+    def _in_cells(self, squared: Tensor) -> tuple[Tensor, Tensor]:
+        nearest, index = squared.topk(min(_NEIGHBOURS, squared.shape[-1]), largest=False)
+        closeness, residuals = nearest[..., :1] / nearest, self._residuals[index]
+        sharp, wide = closeness**_MEAN_POWER, closeness**_VARIANCE_POWER
+        mean = (sharp * residuals).sum(-1) / sharp.sum(-1)
+        return mean, (wide * (residuals - mean[..., None]).square()).sum(-1) / wide.sum(-1)
+
+    def _explained(self, A: Tensor, stationary: Tensor) -> tuple[Tensor, Tensor]:
+        """v = L⁻¹k as columns, and the error that the estimated mean adds. It reuses `stationary`."""
+        if self._prior.amplitudes is not None:
+            stationary.addmm_(self._prior.trend(A), self._prior.trend(self._embedded).T)
+        whitened = whiten(self._factor, stationary.T)
+        return whitened, self._mean_error - self._ones @ whitened
+
+    def _variance(
+        self,
+        A: Tensor,
+        whitened: Tensor,
+        unexplained_mean: Tensor,
+        cell_variance: Tensor | None,
+        at_run: Tensor | None,
+    ) -> Tensor:
+        left = self._prior.diagonal(A) - whitened.square().sum(0) + unexplained_mean.square()
+        left = left.clamp_min(self.nugget / 10) + self.ripple
+        if at_run is not None:
+            left = left.masked_fill(at_run, self.nugget)
+        variance = left * (self.variance * self.caution**2)
+        return variance if cell_variance is None else variance + cell_variance
+
+    # Checks against its own runs.
+
+    @cached_property
+    def left_out(self) -> tuple[Tensor, Tensor]:
+        """The error and variance at each run, slack included, when that run is left out."""
+        error, variance = self.solution.leave_one_out()
+        return error.cpu(), variance.cpu() * self.variance
+
+    def deviance(self) -> float:
+        """Minus the log likelihood of the targets, with the mean integrated out."""
+        n, solution = len(self.sites.U) - 1, self.solution
+        misfit = float(solution.residual.square().sum()) / self.variance
+        volume = float(solution.L.diagonal().log().sum() + solution.ones.norm().log())
+        return volume + (misfit + n * math.log(2 * math.pi * self.variance)) / 2
+
+    # The same prior with other runs.
+
+    def _with(self, sites: Sites) -> "Process":
+        options = {"ripple": self.ripple, "jumps": self.jumps, "caution": self.caution}
+        return Process(self.covariance, sites, self.device, variance=self.variance, **options)  # type: ignore[arg-type]
+
+    def believing(self, U: Tensor) -> "Process":
+        """As if runs at `U` had confirmed the mean. A run that gives a bound tells less."""
+        mean, deviation = self.predict(U)
+        bounded = float(self.sites.bounded.all())
+        slack = bounded * deviation.square() / self.variance + self.ripple
+        return self._with(self.sites.followed_by(U, mean - self.restored(U)[0], slack))
+
+    def before(self, number: int) -> "Process":
+        """With only the runs before this one, or else the first."""
+        kept = self.sites.numbers < max(number, int(self.sites.numbers[0]) + 1)
+        return self if kept.all() else self._with(self.sites.rows(kept))
