@@ -14,6 +14,7 @@ from torchmivor._domain.inputs.batches import row
 from torchmivor._domain.inputs.kinds import ROUNDING, Array, Input
 from torchmivor._domain.labels import cells, columns_of, is_series, number
 from torchmivor._support.checks import finite_number, whole_number
+from torchmivor._support.devices import upload
 
 MAX_LEVELS = 1_000_000
 
@@ -64,7 +65,7 @@ class Discrete(Input):
         return (self.low - slack, self.low + slack) if self.constant else super().extent
 
     def exact(self, x: Tensor) -> Tensor:
-        values = torch.from_numpy(self._allowed).to(x)
+        values = upload(self._allowed, x.device, x.dtype)
         nearest = values[torch.bucketize(x.contiguous(), (values[:-1] + values[1:]) / 2)]
         return torch.where((x - nearest).abs() <= ROUNDING * nearest.abs(), nearest, math.nan)
 

@@ -143,9 +143,11 @@ class Space(Cube):
         return 1.0 if self._allowed is None else self._allowed.share
 
     def require_room(self, n_candidates: int, device: torch.device) -> None:
-        """Refuse a pool that would not fit, with the working arrays of a step."""
+        """Refuse a pool that would not fit."""
         count = int(min(n_candidates, self.size))
-        require_memory("candidates (n_candidates)", count, 4 * self.d + 64, device)
+        # Its coordinates, its weight, and 12 bytes in which the pool keeps its nearest run.
+        each = 4 * self.d + 4 * bool(self.weighted_axes) + 12
+        require_memory("candidates (n_candidates)", count, each, device)
 
     def candidates(self, key: int, n: int, device: torch.device) -> sampling.Pool:
         """Up to `n` allowed float32 unit points, and their weights, of mean 1, if those differ.
