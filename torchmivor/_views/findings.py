@@ -1,0 +1,185 @@
+"""What a study has found, in words: the answer, why it stopped, and what should lower trust."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from torchmivor._answers.scores import Array
+from torchmivor._engine.dispatcher import Dispatcher
+from torchmivor._views.runs import belief_if_any, within_ranges
+from torchmivor._views.wording import counted, number, output_name, percent, question, share
+
+LARGE_ERROR = 3.0
+"""A leave-one-out error of this many deviations has a chance of 0.3 % under the model."""
+
+# A model is poor if it explains less of its output than this, or if more than this share of its
+# errors, and more than one, are large.
+_LEAST_EXPLAINED, _MOST_LARGE = 0.8, 0.05
+# The region error above which a study that has not met a goal is called unfinished.
+_ROUGH = 0.1
+
+
+@dataclass(frozen=True)
+class Fit:
+    """How well one output's model predicts each run from the others."""
+
+    output: str
+    name: str
+    observed: Array
+    predicted: Array
+    errors: Array
+
+    @property
+    def explained(self) -> float:
+        """Q², the share of the output's variance that is predicted; NaN for a constant output."""
+        if not (span := np.ptp(self.observed)):
+            return math.nan
+        with np.errstate(over="ignore"):
+            missed = np.mean(((self.predicted - self.observed) / span) ** 2)
+        return float(1 - missed / np.var(self.observed / span))
+
+    @property
+    def n_large(self) -> int:
+        return int((np.abs(self.errors) > LARGE_ERROR).sum())
+
+    @property
+    def fault(self) -> str | None:
+        if self.explained < _LEAST_EXPLAINED:
+            return f"it predicts {percent(max(self.explained, 0))} of the variance"
+        if self.n_large > max(1, _MOST_LARGE * len(self.errors)):
+            return (
+                f"{self.n_large} of {len(self.errors)} runs are over {LARGE_ERROR:g} of its "
+                "deviations off, so the interval may be too narrow"
+            )
+        return None
+
+
+class Findings:
+    """The head of the report, and all of the notebook's summary."""
+
+    def __init__(self, dispatcher: Dispatcher) -> None:
+        self.dispatcher, self.space, self.runs = dispatcher, dispatcher.space, dispatcher.log.runs
+        self.question, self.belief = question(dispatcher), belief_if_any(dispatcher)
+        self.estimate = None if self.belief is None else dispatcher.analyst.estimate()
+        self.counts = {kind: len(dispatcher.runs(kind)) for kind in ("done", "failed", "pending")}
+        self._n_settled = len(self.runs) - self.counts["pending"]
+        self.classes = dispatcher.analyst.classes(self.runs).numpy()
+        # Over plain ranges a share is no probability, and has no reliability index.
+        self.probabilistic = bool(self.space.weighted_axes)
+
+    @cached_property
+    def fits(self) -> list[Fit]:
+        fits = []
+        for output, columns in ({} if self.belief is None else self.belief.leave_one_out()).items():
+            table = np.array([column.double().cpu().numpy() for column in columns])
+            table = table[:, np.isfinite(table[:2]).all(0)]
+            if table.shape[1] > 2:
+                fits.append(Fit(output, output_name(self.dispatcher, output), *table))
+        return fits
+
+    @property
+    def reliability(self) -> tuple[str, str] | None:
+        """The index and its interval, under distributions."""
+        if self.estimate is None or not self.probabilistic:
+            return None
+        indices = (self.estimate.reliability_index, *self.estimate.reliability_interval)
+        index, low, high = (f"{x:.2f}".replace("inf", "∞").replace("-", "−") for x in indices)
+        return index, f"{low} to {high}"
+
+    @property
+    def tally(self) -> str:
+        words = {"done": "successful", "failed": "failed", "pending": "pending"}
+        return ", ".join(f"{n:,} {words[kind]}" for kind, n in self.counts.items() if n) or "none"
+
+    @property
+    def goal_met(self) -> bool:
+        return self._stop().get("reason") in ("tolerance", "decided", "exhausted")
+
+    def _stop(self) -> dict[str, float | str | None]:
+        """The last stop, if nothing has been run since."""
+        stop = self.dispatcher.log.notes.get("stop") or {}
+        return stop if stop.get("n_runs") == self._n_settled else {}
+
+    @property
+    def state(self) -> str:
+        """Why the study stopped."""
+        stop, after = self._stop(), f"The study stopped after {counted(self._n_settled, 'run')}"
+        if self.dispatcher.log.is_running():
+            return "The study is still running, so these figures will change."
+        if not self.runs:
+            return "The study has not started."
+        match stop:
+            case {"reason": "tolerance", "tolerance": float(tolerance)}:
+                return (
+                    f"{after}, with its region error below the tolerance of {percent(tolerance)}."
+                )
+            case {"reason": "decided", "acceptable": float(acceptable)} if self.estimate:
+                side = "below" if self.estimate.value < acceptable else "above"
+                return f"{after}, with its interval {side} the acceptable {number(acceptable)}."
+            case {"reason": "budget", "tolerance": float(tolerance)}:
+                return f"{after}, its budget, before it met the tolerance of {percent(tolerance)}."
+            case {"reason": "budget"}:
+                return f"{after}, because that was its budget."
+            case {"reason": "exhausted"}:
+                return f"{after}, because every possible point had been run."
+            case {"reason": "failures"}:
+                return f"{after}, because runs kept failing."
+        if self.counts["pending"]:
+            return f"The study is waiting for {counted(self.counts['pending'], 'run')}."
+        return "No stopping rule ended the study: it was told its results, interrupted or revised."
+
+    @cached_property
+    def cautions(self) -> list[str]:
+        return [*self._about_the_answer(), *self._about_failures(), *self._about_the_record()]
+
+    def _about_the_answer(self) -> Iterator[str]:
+        if (estimate := self.estimate) is None:
+            return
+        if self._stop().get("reason") == "exhausted":
+            return  # nothing rests on a model
+        if len(seen := set(self.classes[~np.isnan(self.classes)].tolist())) < 2:
+            yield (
+                f"No run is in class {2 if 1 in seen else 1}. The boundary has not been seen, so "
+                "the answer rests on the model's extrapolation: read the interval, not the value."
+            )
+        elif not self.goal_met and _ROUGH < estimate.region_error < math.inf:
+            yield (
+                f"The study has not converged: its region error is {percent(estimate.region_error)}"
+                ". More runs would narrow the interval."
+            )
+        if not estimate.challenged:
+            yield (
+                "The answer has not been challenged: no runs have yet looked for a region that the "
+                "model has missed. Run with a tolerance until the study stops."
+            )
+        for fit in self.fits:
+            if fit.fault:
+                yield f"The leave-one-out fit of “{fit.name}” is poor: {fit.fault}."
+
+    def _about_failures(self) -> Iterator[str]:
+        if not self.counts["failed"]:
+            return
+        failed = f"{counted(self.counts['failed'], 'run')} failed"
+        if self.estimate is None:
+            yield f"{failed}, and none has succeeded."
+        elif not self.estimate.failing:
+            yield f"{failed}. The model finds no region in which runs fail."
+        else:
+            text = f"{failed}, and runs fail on a share of {share(self.estimate.failing)}."
+            if self.estimate.unknown:
+                unknown = share(self.estimate.unknown)
+                text += f" The class is unknown on {unknown}; the interval allows for either."
+            elif self.dispatcher.settings.region.uses_failed:
+                text += " The question says how they count."
+            yield text
+
+    def _about_the_record(self) -> Iterator[str]:
+        versions = {run.version for run in self.runs if run.status == "done"} - {None}
+        if len(versions) > 1:
+            yield f"The runs come from {len(versions)} versions of the simulator, and are mixed."
+        X = self.dispatcher.tensor([run.x for run in self.runs], "cpu")
+        if outside := int((~within_ranges(self.space, X)).sum()):
+            yield f"The ranges were revised, which left {counted(outside, 'run')} outside them."

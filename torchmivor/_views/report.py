@@ -1,0 +1,146 @@
+"""The report: one HTML file that needs nothing else."""
+
+import os
+import platform
+import secrets
+from datetime import datetime
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import torchmivor
+from torchmivor._answers.design_points import design_points_and_distances
+from torchmivor._answers.importance import importance
+from torchmivor._engine.dispatcher import Dispatcher
+from torchmivor._engine.settings import describe_strategy
+from torchmivor._views import pictures, wording
+from torchmivor._views.cuts import Cuts
+from torchmivor._views.findings import Findings
+from torchmivor._views.pages import render
+
+# Three inputs make three maps, which with their legend fill two rows.
+_MAPPED_INPUTS = 3
+# An input with less importance than this gets no map, unless it is one of the first two.
+_LEAST_MAPPED = 0.01
+# A solver may print pages. The record and `export` keep the whole message.
+_LONGEST_MESSAGE = 400
+_LIBRARIES = ("torch", "botorch", "gpytorch", "numpy", "scipy")
+
+
+def write(dispatcher: Dispatcher, path: str | os.PathLike[str]) -> Path:
+    """The file appears whole or not at all."""
+    file = _destination(path)
+    dispatcher.log.refresh()
+    with pictures.own_style():
+        page = _page(dispatcher)
+    draft = file.with_name(f".report-{secrets.token_hex(4)}")
+    try:
+        draft.write_text(page, encoding="utf-8")
+        draft.replace(file)
+    finally:
+        draft.unlink(missing_ok=True)
+    return file
+
+
+def _destination(path: str | os.PathLike[str]) -> Path:
+    file = Path(path).expanduser().resolve()
+    if file.is_dir():
+        raise IsADirectoryError(f"{file} is a folder; name a file, such as report.html")
+    if not file.parent.is_dir():
+        raise FileNotFoundError(f"cannot write the report: there is no folder {file.parent}")
+    # This also keeps a slip from replacing the study, its settings or a table of results.
+    if file.suffix.lower() not in (".html", ".htm") and (file.suffix or file.exists()):
+        raise ValueError(
+            f"a report is an HTML file, so name it {file.stem}.html, not {file.name}; "
+            "a browser can print it to PDF"
+        )
+    return file
+
+
+def _page(dispatcher: Dispatcher) -> str:
+    findings, space, notes = Findings(dispatcher), dispatcher.space, dispatcher.log.notes
+    file = getattr(dispatcher.log, "path", None)
+    return render(
+        "report.html",
+        title=file and file.stem,
+        written=datetime.now().astimezone().strftime("%Y-%m-%d %H:%M %Z"),
+        findings=findings,
+        **_answers(findings),
+        convergence=findings.estimate and pictures.convergence(dispatcher),
+        fits=[(fit, pictures.leave_one_out(dispatcher, fit)) for fit in findings.fits],
+        inputs={name: str(axis) for name, axis in space.inputs.items()},
+        domain=space.describe(),
+        **_runs(findings),
+        revisions=notes.get("revisions", []),
+        versions=[version for version in notes.get("versions", []) if version.get("changes")],
+        record=_record(dispatcher),
+    )
+
+
+def _answers(findings: Findings) -> dict[str, Any]:
+    """Design points, importance, and the region as cut through the likeliest failure."""
+    dispatcher, space = findings.dispatcher, findings.space
+    points, distances = np.empty((0, space.n_columns)), np.empty(0)
+    shares: dict[str, float] = {}
+    if findings.belief is not None:
+        sample = dispatcher.analyst.sample()
+        found, distances = design_points_and_distances(findings.belief, sample)
+        points, shares = found.cpu().numpy(), importance(findings.belief, sample)
+    named = [space.named(point) for point in points.tolist()]
+    ranked = sorted(space.random_names, key=lambda name: -shares.get(name, 0))
+    mapped = ranked[:2] + [n for n in ranked[2:_MAPPED_INPUTS] if shares.get(n, 1) >= _LEAST_MAPPED]
+    mapped = [name for name in space.random_names if name in mapped]
+    cuts = Cuts(dispatcher, named[0] if named else {}, in_view=points)
+    cut = len(space.random_names) > 2
+    return {
+        "design_points": named,
+        "distances": distances.tolist(),
+        "importance": {name: shares[name] for name in ranked} if shares else {},
+        # In a cut, the other design points lie off the page.
+        "region": pictures.region(cuts, mapped, points[:1] if cut else points) if cuts.runs else [],
+        "cut_through": space.named(cuts.anchor.tolist()) if cut else None,
+        "n_outside": cuts.n_outside,
+    }
+
+
+def _runs(findings: Findings) -> dict[str, Any]:
+    dispatcher, space = findings.dispatcher, findings.space
+    stored = (name for run in findings.runs for name in run.outputs)
+    outputs = list(dict.fromkeys([*dispatcher.settings.region.outputs, *stored]))
+    rows = []
+    for run, in_class_1 in zip(findings.runs, findings.classes.tolist(), strict=True):
+        point = space.named(run.x)
+        values = [point[name] for name in space.random_names] + [*map(run.outputs.get, outputs)]
+        rows.append(
+            {
+                "run": run,
+                "class": {1: "1", 0: "2"}.get(in_class_1, ""),
+                "cells": [wording.number(value) for value in values],
+                "message": wording.shortened(run.reason or "", _LONGEST_MESSAGE),
+            }
+        )
+    names = [wording.output_name(dispatcher, name) for name in outputs]
+    return {"columns": [*space.random_names, *names], "rows": rows}
+
+
+def _record(dispatcher: Dispatcher) -> dict[str, Any]:
+    """What it takes to repeat the study."""
+    settings = dispatcher.settings
+    options = {"name": "a class of the user's own"}
+    if settings.strategy is not None:
+        options = describe_strategy(settings.strategy)
+    strategy = [options.pop("name"), *(f"{key} = {value:g}" for key, value in options.items())]
+    versions = {"torchmivor": torchmivor.__version__, "Python": platform.python_version()}
+    versions |= {name: metadata.version(name) for name in _LIBRARIES}
+    return {
+        "Seed": settings.seed,
+        "Strategy": ", ".join(strategy),
+        "Kernel": settings.kernel,
+        "Noisy outputs": "yes" if settings.noise else "no",
+        "Initial design": wording.counted(settings.n_initial, "run"),
+        "Candidates": f"{settings.n_candidates:,}",
+        "Device": str(dispatcher.device),
+        "Versions": ", ".join(f"{name} {version}" for name, version in versions.items()),
+    }

@@ -1,0 +1,59 @@
+"""How plots and pages name the question and write numbers."""
+
+import math
+import re
+
+from torchmivor._engine.dispatcher import Dispatcher
+
+# Control characters and lone surrogates, as in a solver's raw output, are not valid in a page.
+_UNPRINTABLE = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
+_SUPERSCRIPT = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
+
+
+def printable(text: str) -> str:
+    return _UNPRINTABLE.sub("\N{REPLACEMENT CHARACTER}", text)
+
+
+def shortened(text: str, length: int) -> str:
+    return text if len(text) <= length else text[: length - 1] + "…"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def output_name(dispatcher: Dispatcher, name: str) -> str:
+    """A study with a limit stores its output as "y", whatever the user calls it."""
+    if name == "y" and dispatcher.settings.region.from_limit:
+        return str(dispatcher.log.notes.get("output", "output"))
+    return name
+
+
+def question(dispatcher: Dispatcher) -> str:
+    """What holds in class 1."""
+    settings = dispatcher.settings
+    if not settings.region.from_limit:
+        return settings.region.text
+    side = "≥" if settings.target == "above" else "≤"
+    return f"{output_name(dispatcher, settings.region.outputs[0])} {side} {settings.limit:.12g}"
+
+
+def number(value: float | str | None, digits: int = 5) -> str:
+    """A value for a table. Names and whole-numbered inputs are left as they are."""
+    if value is None or isinstance(value, str | int):
+        return "" if value is None else str(value)
+    return f"{value:.{digits}g}"
+
+
+def share(value: float) -> str:
+    """A probability with three digits of the rarer side, so that 0.999968 does not read as 1."""
+    if value in (0, 1):
+        return f"{value:g}"
+    if value < 1e-3:
+        mantissa, exponent = f"{value:.2e}".split("e")
+        return f"{mantissa}\u00a0×\u00a010{str(int(exponent)).translate(_SUPERSCRIPT)}"
+    return f"{value:.{min(2 - math.floor(math.log10(min(value, 1 - value))), 16)}f}"
+
+
+def percent(value: float) -> str:
+    return f"{100 * value:{'.2g' if value < 0.1 else ',.0f'}}\u00a0%"
