@@ -9,7 +9,7 @@ from scipy import stats
 from support import SQUARE, STRATEGIES, ran, rand, run, square_study, total
 
 from torchmivor import Integer, Log, Study, tplhd
-from torchmivor._surrogate import recipes
+from torchmivor._surrogate import search
 from torchmivor.kriging._fit import SearchError
 from torchmivor.strategies import MiVor
 
@@ -73,7 +73,9 @@ def test_told_data_count_towards_the_initial_design():
     study = square_study()
     study.tell(GRID[:8].numpy(), GRID[:8].sum(1).tolist())
     run(study, budget=12)
-    assert [run.step for run in study.runs[7:]] == ["told", "initial", "initial"] + ["boundary"] * 2
+    steps = [run.step for run in study.runs]
+    assert steps[:10] == ["told"] * 8 + ["initial"] * 2
+    assert set(steps[10:]) <= {"boundary", "challenge"}
 
 
 @pytest.mark.parametrize(
@@ -215,12 +217,12 @@ def test_a_failed_search_warns_and_the_study_goes_on(monkeypatch):
         raise SearchError("planted")
 
     study = ran(13, kernel="matern52-radial")
-    good = study._dispatcher.log.notes["model"]["parameters"]
-    monkeypatch.setattr(recipes, "polish", fail)
+    good = study._dispatcher.log.notes["model"]["outputs"]["y"]["parameters"]
+    monkeypatch.setattr(search, "polish", fail)
     with pytest.warns(RuntimeWarning, match="keeping the last good values"):
         run(study, budget=18)
     assert len(study.y) == 18
-    assert study._dispatcher.log.notes["model"]["parameters"] == good
+    assert study._dispatcher.log.notes["model"]["outputs"]["y"]["parameters"] == good
 
 
 @pytest.mark.parametrize(

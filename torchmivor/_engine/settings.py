@@ -75,7 +75,9 @@ class Settings:
                 f"noise must be True or False, as its size is estimated; got {noise!r}"
             )
         if n_initial is None:
-            n_initial = min(5 * space.d, 2 * space.d + 6)
+            # No name of a choice says anything about another, so each needs a run.
+            names = max(len(entry.names) for entry in space.inputs.values())
+            n_initial = max(rule.initial_size(space.n_random), names)
         if n_candidates is None:
             n_candidates = min(5000 * space.d, 10_000)
         return cls(
@@ -148,8 +150,7 @@ def checked_region(
     for name in region.inputs:
         if space.inputs[name].names:
             raise ValueError(f"region cannot compute with {name!r}, which is a choice of names")
-    if not getattr(strategy, "handles_regions", True):
-        assert strategy is not None
+    if strategy is not None and not strategy.handles_regions:
         able = [name for name, kind in strategies._BY_NAME.items() if kind.handles_regions]
         raise ValueError(
             f"strategy {describe_strategy(strategy)['name']!r} needs one output and a limit; "

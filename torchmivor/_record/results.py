@@ -17,14 +17,6 @@ class Result:
     reason: str | None = None
     version: str | None = None
 
-    def __post_init__(self) -> None:
-        if not isinstance(self.outputs, Mapping):
-            object.__setattr__(self, "outputs", {"y": self.outputs})
-
-    @property
-    def y(self) -> float:
-        return self.outputs.get("y", math.nan)
-
 
 def succeeded(outputs: Mapping[str, float], needed: Sequence[str]) -> bool:
     """Whether each needed output is finite. A region of `failed` alone needs all that came."""

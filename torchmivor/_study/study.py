@@ -49,7 +49,7 @@ class Study:
         strategy: `"mivor+"`, `"mivor"`, `"mipt"`, `"eigf"`, `"mepe"`, `"u"`, `"straddle"`, or a
             `Strategy`.
         seed: The same seed, device and results give the same points. None draws one.
-        n_initial: The size of the initial design; by default min(5d, 2d + 6).
+        n_initial: The size of the initial design; by default, the strategy's.
         n_candidates: The size of the candidate pool; by default min(5000d, 10000).
         noise: Whether outputs are noisy. The size of the noise is estimated.
         kernel: A kernel of `OrdinaryKriging`, or `"auto"` to choose the kernel and an output
