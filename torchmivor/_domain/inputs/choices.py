@@ -172,8 +172,6 @@ def _as_number(name: str, value: Any) -> float:
 
 
 def _as_values(given: Any, *, ordered: bool) -> tuple[Any, ...]:
-    if isinstance(given, str | bytes) or not isinstance(given, Iterable):
-        raise ValueError(f"a Choice needs a list of numbers or of names; got {given!r}")
     if is_series(given) and (
         given.name in ("count", "proportion") or any(isinstance(x, str) for x in given.index)
     ):
@@ -181,6 +179,8 @@ def _as_values(given: Any, *, ordered: bool) -> tuple[Any, ...]:
             "a labelled Series may hold values or weights; give Choice(s.index, s) for weights, "
             "or Choice(list(s)) for values"
         )
+    if isinstance(given, str | bytes) or not isinstance(given, Iterable):
+        raise ValueError(f"a Choice needs a list of numbers or of names; got {given!r}")
     unordered = isinstance(given, set | frozenset)
     if unordered and ordered:
         raise ValueError("a set has no order to match the weights; give the values as a list")
