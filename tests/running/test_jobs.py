@@ -357,3 +357,22 @@ def test_a_time_limit_and_a_lost_node_are_failed_runs_with_their_reasons():
         run(study, program, budget=2)
     assert "passed its time limit" in study.runs[0].reason
     assert "lost its node" in study.runs[1].reason
+
+
+@needs_slurm
+@pytest.mark.usefixtures("own_slurm")
+def test_a_controller_that_goes_down_and_comes_back_without_its_memory():
+    study = study_of()
+    run(study, gated(QUEUE), budget=1, detach=True)
+    wait_for(started)
+    pid_file = Path(os.environ["SLURM_CONF"]).with_name("slurmctld.pid")
+    controller = psutil.Process(int(pid_file.read_text()))
+    controller.terminate()
+    wait_for(lambda: not controller.is_running() or controller.status() == "zombie")
+    with pytest.warns(UserWarning, match="Unable to contact"):
+        assert run(study, gated(QUEUE), budget=2, workers=2, detach=True).n_runs == 0
+    Path("go").touch()
+    wait_for(Path("s.runs/0001/.job/status").exists)
+    subprocess.run(["slurmctld", "-c"], check=True)
+    run(study, gated(QUEUE), budget=2, workers=2)
+    assert_each_ran_once(study, 2)
