@@ -186,15 +186,15 @@ def test_a_program_that_does_not_fit_the_study_costs_no_run(field, outputs, mess
 
 
 def test_several_outputs_of_which_one_may_be_missing():
-    script = 'echo "a = $1"; echo "extra = 2"; [ $1 = 0.5 ] || echo "b = -inf" > b.out'
-    outputs = {"a": r"^a = (\S+)", "b": {"file": "b.out"}, "extra": r"^extra = (\S+)", "no": "(z)"}
+    script = 'echo "a = $1"; echo "extra = 2"; case $1 in 0.[0-4]*) echo b = -inf > b; esac'
+    outputs = {"a": r"^a = (\S+)", "b": {"file": "b"}, "extra": r"^extra = (\S+)", "no": "(z)"}
     study = study_of(region="a > 1 or b > 1")
     with pytest.raises(SimulatorError):
         run(study, sh(script, "{x:.1f}", outputs=outputs), budget=5)
-    by_x = {made.x[0]: made for made in study.runs}
-    assert by_x[0.5].outputs == {"a": 0.5, "b": math.nan, "extra": 2}
-    assert "b: the program did not write b.out" in by_x[0.5].reason
-    assert by_x[0.1].outputs == {"a": 0.1, "b": -math.inf, "extra": 2}
+    low, *_, high = sorted(study.runs, key=lambda made: made.x)
+    assert low.outputs == {"a": low.x[0], "b": -math.inf, "extra": 2}
+    assert high.outputs == {"a": high.x[0], "b": math.nan, "extra": 2}
+    assert "b: the program did not write b" in high.reason
 
 
 @pytest.mark.parametrize(("low", "first"), [(0.001, 1), (0.0013, 2)])

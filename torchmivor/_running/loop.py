@@ -195,7 +195,7 @@ class Loop:
         stop = {"reason": reason, "n_runs": self._settled()}
         for name in ("tolerance", "acceptable"):
             stop[name] = (
-                None if (value := getattr(self._goal, name, None)) is None else float(value)
+                None if (value := getattr(self._goal, name)) is None else float(value)
             )
         if dispatcher.log.notes.get("stop") != stop:
             dispatcher.remember("stop", stop)

@@ -56,7 +56,7 @@ def run(
         )
     budget = whole_number("budget", _BUDGET_WITH_GOAL if budget is None else budget, 1, MAX_RUNS)
     batch_size = whole_number("batch_size", batch_size)
-    goal = Goal(tolerance) if acceptable is None else Goal(tolerance, acceptable)
+    goal = Goal(tolerance, acceptable)
     if workers is None:
         slots = 1 if executor is None else capacity(executor)
     else:
