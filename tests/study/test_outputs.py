@@ -208,3 +208,4 @@ def test_nothing_is_run_outside_a_constraint_and_shares_are_of_the_rest():
     run(study, lambda x: x[0], budget=14)
     assert study.X.sum(1).max() <= 1
     assert study.estimate().value == pytest.approx(0.25, rel=0.02)
+    assert study.classify([[0.8, 0.1], [0.8, 0.9]], confidence=0.9).tolist() == [True, False]

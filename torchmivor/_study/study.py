@@ -12,7 +12,9 @@ import torch
 from torch import Tensor
 
 from torchmivor import _running
+from torchmivor._answers.design_points import design_points
 from torchmivor._answers.estimate import Estimate
+from torchmivor._answers.importance import importance
 from torchmivor._domain.space import Bounds, Space
 from torchmivor._engine.dispatcher import Dispatcher
 from torchmivor._engine.revision import revised_settings
@@ -20,10 +22,8 @@ from torchmivor._engine.settings import Settings
 from torchmivor._record.log import Run
 from torchmivor._record.results import Result
 from torchmivor._running import RunResult
-from torchmivor._study import opening, telling
+from torchmivor._study import opening, questions, telling
 from torchmivor._support.checks import whole_number
-from torchmivor._support.devices import block_rows
-from torchmivor._surrogate import Belief
 from torchmivor.kriging import OrdinaryKriging
 from torchmivor.strategies import Strategy
 
@@ -344,29 +344,49 @@ class Study:
 
     # Answers.
 
-    def classify(self, X: Any) -> Tensor:
-        """`n` booleans: True where the output is predicted to be in class 1."""
-        return self._answer(X, Belief.classify)
+    def classify(self, X: Any, *, confidence: float | None = None) -> Tensor:
+        """`n` booleans: True where a point is predicted to be in class 1.
+
+        With a `confidence`, True only inside a set that is wholly in class 1 with that
+        probability. The set does not depend on `X`.
+        """
+        if confidence is not None:
+            return questions.surely_in_class_1(self._current, X, confidence)
+        return questions.answer(self._current, X, lambda belief, U: belief.classify(U))
 
     def probability(self, X: Any) -> Tensor:
         """The model's `n` probabilities of class 1."""
-        return self._answer(X, Belief.probability)
+        return questions.answer(self._current, X, lambda belief, U: belief.probability(U))
 
     def predict(self, X: Any) -> tuple[Tensor, Tensor]:
         """The outputs' means and variances, shaped as `y` is. Observation noise is left out."""
-        mean, variance = self._answer(X, lambda belief, U: torch.stack(belief.outputs(U)), dim=1)
-        return self._shaped(mean), self._shaped(variance)
-
-    def _answer(self, X: Any, question: Callable[[Belief, Tensor], Tensor], dim: int = 0) -> Tensor:
-        home, space = X.device if torch.is_tensor(X) else self.device, self._settings.space
-        points, belief = space.check(X, home), self._dispatcher.analyst.belief()
-        blocks = points.split(block_rows(math.isqrt(space.d), self.device))
-        units = (space.to_unit(block.to(self.device)) for block in blocks)
-        return torch.cat([question(belief, U).to(home) for U in units], dim=dim)
+        both = questions.answer(self._current, X, lambda b, U: torch.stack(b.outputs(U)), dim=1)
+        return self._shaped(both[0]), self._shaped(both[1])
 
     def estimate(self) -> Estimate:
-        """The share of the domain in class 1 (under distributions, its probability)."""
-        return self._current.analyst.estimate()
+        """The share of the domain in class 1 (under distributions, its probability).
+
+        It warns if failed runs leave the class of a part of the domain unknown.
+        """
+        found = self._current.analyst.estimate()
+        questions.warn_of_unknown(found)
+        return found
+
+    def design_points(self) -> Tensor:
+        """`m x d`: the likeliest point of each separate failure region, likeliest first."""
+        analyst = self._current.analyst
+        return design_points(analyst.belief(), analyst.sample()).to(self.device)
+
+    def importance(self) -> dict[str, float]:
+        """Each input's share in driving class 1. The shares are not negative and sum to 1."""
+        analyst = self._current.analyst
+        return importance(analyst.belief(), analyst.sample())
+
+    def report(self, path: str | os.PathLike[str]) -> None:
+        """Write the answer and the evidence for it as one HTML file that needs no network."""
+        from torchmivor._views import report  # Matplotlib is slow to import
+
+        report.write(self._current, path)
 
     def plot(
         self,
@@ -374,7 +394,7 @@ class Study:
         *,
         cells: bool = False,
         inputs: list[str] | None = None,
-        at: dict[str, float] | None = None,
+        at: dict[str, float | str] | None = None,
         ax: Any = None,
     ) -> "Figure":
         """Draw the study, and return the Matplotlib figure.
@@ -391,6 +411,11 @@ class Study:
         from torchmivor._views import plots  # Matplotlib is slow to import
 
         return plots.plot(self._current, kind, cells=cells, inputs=inputs, at=at, ax=ax)
+
+    def _repr_html_(self) -> str:
+        from torchmivor._views import summary
+
+        return summary.html(self._current)
 
     def __repr__(self) -> str:
         settings, statuses = self._settings, ("done", "failed", "pending")

@@ -1,0 +1,58 @@
+"""Answers about points, in blocks of bounded size, and the warning that goes with an estimate."""
+
+import math
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchmivor._answers.confidence import checked_confidence, confident_score
+from torchmivor._answers.estimate import Estimate
+from torchmivor._engine.dispatcher import Dispatcher
+from torchmivor._support import random
+from torchmivor._support.devices import block_rows
+from torchmivor._surrogate import Belief
+
+# What is unknown matters once it rivals the usual tolerance on the rarer class.
+_MATERIAL = 0.02
+
+
+def answer(
+    dispatcher: Dispatcher, X: Any, question: Callable[[Belief, Tensor], Tensor], dim: int = 0
+) -> Tensor:
+    """`question` at each point, on the device of `X`. The points are along `dim` of its result."""
+    space, device = dispatcher.space, dispatcher.device
+    home = X.device if torch.is_tensor(X) else device
+    points, belief = space.check(X, home), dispatcher.analyst.belief()
+    blocks = points.split(block_rows(math.isqrt(space.d), device))
+    units = (space.to_unit(block.to(device)) for block in blocks)
+    return torch.cat([question(belief, U).to(home) for U in units], dim=dim)
+
+
+def surely_in_class_1(dispatcher: Dispatcher, X: Any, confidence: float) -> Tensor:
+    confidence, analyst = checked_confidence(confidence), dispatcher.analyst
+
+    def scores(belief: Belief, U: Tensor) -> Tensor:
+        margin, deviation = belief.predict(U)
+        # The set is drawn within the constraint, and vouches for nothing beyond it.
+        return (margin / deviation).masked_fill(~belief.space.allowed(U), -math.inf)
+
+    found, rng = (
+        answer(dispatcher, X, scores),
+        random.stream(dispatcher.settings.seed, "confidence"),
+    )
+    return found >= confident_score(analyst.belief(), analyst.sample(), confidence, rng)
+
+
+def warn_of_unknown(found: Estimate) -> None:
+    if found.unknown > _MATERIAL * min(found.value, 1 - found.value):
+        warnings.warn(
+            f"runs fail in {100 * found.failing:.3g} % of the domain, which leaves the class of "
+            f"{100 * found.unknown:.3g} % unknown; the interval allows for either class there. "
+            "To count a failed run as class 1, add 'or failed' to the region; to leave that part "
+            "out, state a constraint",
+            UserWarning,
+            stacklevel=3,
+        )
