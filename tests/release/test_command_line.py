@@ -124,7 +124,9 @@ def test_status_gives_the_released_keys(name, shell):
         assert status["estimate"] is None
     else:  # a better model may move the numbers
         assert all(isinstance(status["estimate"][key], float | None) for key in estimate)
-        assert status["estimate"]["value"] == pytest.approx(estimate["value"], abs=0.1)
+        assert status["estimate"]["lower"] <= estimate["value"] <= status["estimate"]["upper"]
+        if not failures:  # the release took no account of a run that gave +inf
+            assert status["estimate"]["value"] == pytest.approx(estimate["value"], abs=0.1)
 
 
 def test_a_folder_from_init_and_run_goes_on(shell):
