@@ -27,7 +27,7 @@ _NUMBERED = re.compile(r"y[1-9]\d*")
 
 
 class UnnamedOutputs(ValueError):
-    """Each run gave several numbers, but not one for each output. `rows` has them as y1, y2…"""
+    """Each run gave numbers, but not one for each output. `rows` has them as y1, y2…"""
 
     def __init__(self, message: str, rows: Rows | None = None) -> None:
         super().__init__(message)
@@ -138,7 +138,7 @@ class _Reader:
             return [dict(zip(self.outputs, row, strict=True)) for row in table]
         wanted = "one value" if k <= 1 else f"{k} values ({', '.join(self.outputs)})"
         message = f"y must hold {wanted} for each of the {n} rows of X; got shape {array.shape}"
-        if several:
+        if several or (self.returned and flat and array.size == n):
             hint = "For several outputs, give them by name and state a region"
             raise UnnamedOutputs(f"{message}. {hint}", _numbered(values, n))
         raise ValueError(message)
