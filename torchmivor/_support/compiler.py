@@ -1,13 +1,15 @@
 """Numba, where the `fast` extra has installed it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from importlib.util import find_spec
+from itertools import pairwise
 from typing import Any, TypeVar, cast
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 AVAILABLE = find_spec("numba") is not None
+_WORTH_A_THREAD = 2**25  # multiplications: about two milliseconds
 
 
 def compiled(function: Function, **options: Any) -> Function:
@@ -22,13 +24,17 @@ def compiled(function: Function, **options: Any) -> Function:
         return cast(Function, numba.njit(nogil=True, **options)(function))
 
 
-def on_threads(kernel: Callable[..., None], arrays: Sequence[Any], *fixed: Any) -> None:
-    """Call `kernel(*rows, *fixed)` on shares of the arrays' rows, on as many threads as torch."""
-    import numpy as np
+def on_threads(kernel: Callable[..., None], n: int, each: int, *arguments: Any) -> None:
+    """Call `kernel(first, last, *arguments)` on shares of `n` items, on as many threads as torch.
+
+    An item costs about `each` multiplications.
+    """
     import torch
 
-    threads = torch.get_num_threads()
+    threads = min(torch.get_num_threads(), n * each // _WORTH_A_THREAD)
+    if threads <= 1:
+        return kernel(0, n, *arguments)
     # More shares than threads, so that a thread that is held up does not hold up the rest.
-    shares = zip(*(np.array_split(array, 4 * threads) for array in arrays), strict=True)
+    ends = [n * i // (4 * threads) for i in range(4 * threads + 1)]
     with ThreadPoolExecutor(threads) as pool:
-        list(pool.map(lambda rows: kernel(*rows, *fixed), shares))
+        list(pool.map(lambda share: kernel(*share, *arguments), pairwise(ends)))

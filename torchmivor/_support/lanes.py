@@ -91,14 +91,17 @@ def _lane_by_lane(instruction: str) -> Any:
 add, subtract, multiply = map(_lane_by_lane, ("fadd", "fsub", "fmul"))
 
 
-@intrinsic
-def absolute(typing: Any, a: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        vector, name = values[0].type, f"llvm.fabs.v{a.count}f{a.dtype.bitwidth}"
+def _built_in(function: str) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        lanes, vector = signature.return_type, values[0].type
+        name = f"llvm.{function}.v{lanes.count}f{lanes.dtype.bitwidth}"
         kind = ir.FunctionType(vector, [vector])
         return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), values)
 
-    return a(a), generate
+    return intrinsic(lambda typing, a: (a(a), emit))
+
+
+absolute, root = map(_built_in, ("fabs", "sqrt"))
 
 
 @intrinsic

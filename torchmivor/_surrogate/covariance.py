@@ -38,13 +38,18 @@ class Covariance:
         return self.rates.numel() + (0 if self.directions is None else self.directions.shape[1])
 
     def embed(self, U: Tensor) -> Tensor:
-        S = self.frame.standardised(U)
-        columns = [(S[..., None, :] * self.rates).flatten(-2)]
+        """Each column is contiguous, which makes picking and joining columns plain copies."""
+        axes = U.reshape(-1, U.shape[-1]).T.double().contiguous()
+        S = self.frame.standardised(axes.T).T
+        rows = [(self.rates[..., None] * S).flatten(0, 1)]
         if self.directions is not None:
-            columns.append(S @ self.directions)
+            rows.append(self.directions.T @ S)
         if self.amplitudes is not None:
-            columns.append(self.frame.terms(U, S) * self.amplitudes)
-        return torch.cat(columns, -1)
+            rows += self.frame.term_rows(axes, S)
+        embedded = torch.cat(rows)
+        if self.amplitudes is not None:
+            embedded[self.width :].mul_(self.amplitudes[:, None])
+        return embedded.T.reshape(*U.shape[:-1], len(embedded))
 
     def stationary(self, A: Tensor, B: Tensor) -> Tensor:
         return self.correlation.bulk(A[:, : self.width], B[:, : self.width])

@@ -44,19 +44,21 @@ class Frame:
 
     def terms(self, U: Tensor, S: Tensor) -> Tensor:
         """The trend's terms, group after group, from unit points and their standardised form."""
+        return torch.cat(self.term_rows(U.T.to(S.dtype), S.T)).T.contiguous()
+
+    def term_rows(self, U: Tensor, S: Tensor) -> list[Tensor]:
+        """Each group of terms, with the points as columns here and in the arguments."""
         *_, numeric, first, second, axes, tables = self._on(U.device)
-        squares = (S[..., numeric].square() - 1) / 2**0.5
-        views = _interpolate(tables, U[..., axes].to(S.dtype))
-        return torch.cat([S, squares, S[..., first] * S[..., second], views], -1)
+        squares = (S.index_select(0, numeric).square() - 1) / 2**0.5
+        groups = [S, squares, S.index_select(0, first) * S.index_select(0, second)]
+        return [*groups, _interpolate(tables, U.index_select(0, axes))] if len(axes) else groups
 
 
 def _interpolate(tables: Tensor, U: Tensor) -> Tensor:
-    """Column j of `U` looked up in row j of `tables`, which goes on straight past its ends."""
+    """Row j of `U` looked up in row j of `tables`, which goes on straight past its ends."""
     place = U * _KNOTS
-    knot = place.detach().floor().clamp(0, _KNOTS - 1)
-    index = knot.long() + (_KNOTS + 1) * torch.arange(len(tables), device=U.device)
-    flat = tables.flatten()
-    return torch.lerp(flat[index], flat[index + 1], place - knot)
+    knot = place.detach().nan_to_num().clamp(0, _KNOTS - 1).long()
+    return torch.lerp(tables.gather(1, knot), tables[:, 1:].gather(1, knot), place - knot)
 
 
 def _second_views(space: Space, sample: Tensor) -> tuple[Tensor, Tensor]:
@@ -73,7 +75,7 @@ def _second_views(space: Space, sample: Tensor) -> tuple[Tensor, Tensor]:
             if x[0] <= 0:
                 continue
             x = x.log()
-        typical = _interpolate(x[None], sample[:, [axis]])
+        typical = _interpolate(x[None], sample[None, :, axis])
         x = (x - typical.mean()) / typical.std()
         if x.abs().max() < _WILDEST:
             axes.append(axis)

@@ -11,20 +11,33 @@ import copy
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchmivor._support.devices import HOST, clear_memory_errors, map_blocks, upload
 from torchmivor._surrogate.base import deviation_of
 from torchmivor._surrogate.covariance import Covariance
-from torchmivor.kriging import Solution, distinct_rows, smallest_nugget, squared_distances, whiten
+from torchmivor.kriging import (
+    COMPILED_VARIANCE_UP_TO,
+    Solution,
+    compiled_predictor,
+    distinct_rows,
+    smallest_nugget,
+    squared_distances,
+    whiten,
+)
 
 # From this many runs on, a factorisation is worth the wait for a GPU.
 LARGE = 1000
 # Neighbours count by inverse squared distance to these powers: a nearly sharp edge for the mean,
 # and a wide one for the variance, because the jump may be anywhere between two runs.
 _NEIGHBOURS, _MEAN_POWER, _VARIANCE_POWER = 3, 6, 2
+_COMPILED_FROM_PAIRS = (
+    2**13
+)  # so that a question about a few points does not wait for Numba to load
 _AT_A_RUN = 1e-12  # squared distance in the cube: float32 rounding of a point stays below it
 
 
@@ -86,8 +99,8 @@ class Process:
             L, self.nugget = self._factorise(slack)
         self.solution = solution = Solution.solve(L, targets)
         self._factor, self._weights, self._level = L, solution.weights, float(solution.trend)
-        self._ones = solution.ones[:, 0] / (norm := float(solution.ones.norm()))
-        self._mean_error = 1 / norm
+        self._ones = solution.ones[:, 0]
+        self._mean_variance = 1 / float(self._ones @ self._ones)
         self._coefficients = self._prior.trend(self._embedded).T @ self._weights
         self._residuals = slack * self._weights * upload(sites.restored, home)
         pinned = upload(sites.restored.nonzero()[:, 0], home)
@@ -131,25 +144,46 @@ class Process:
     # Answers.
 
     def mean(self, U: Tensor) -> Tensor:
-        own = self._on(U.device)
-        mean = map_blocks(lambda b: own._moments(b)[0], upload(U, own._home), width=self._width)
-        return mean.to(U.device)
+        return self._answer(U, variance=False)[0]
 
     def predict(self, U: Tensor) -> tuple[Tensor, Tensor]:
         """The mean and the standard deviation."""
-        own = self._on(U.device)
-        mean, deviation = map_blocks(own._predict, upload(U, own._home), width=self._width)
-        return mean.to(U.device), deviation.to(U.device)
+        mean, deviation = self._answer(U, variance=True)
+        return mean, deviation
+
+    def _answer(self, U: Tensor, *, variance: bool) -> list[Tensor]:
+        own, (n, columns) = self._on(U.device), self._embedded.shape
+        suits = own._home == HOST and n * len(U) >= _COMPILED_FROM_PAIRS
+        suits &= n <= COMPILED_VARIANCE_UP_TO or not variance
+        predictor = own._predictor if suits else None
+        # Few runs must not make the blocks too long for the cache, nor many too short for BLAS.
+        tabled = predictor is None or self.jumps
+        width = min(max(n * tabled, columns, 32), 512)
+
+        def answer(block: Tensor) -> tuple[Tensor, ...]:
+            A = own._prior.embed(block)
+            mean, *sums = (predictor.sums if predictor else own._sums)(A, variance=variance)
+            added, extra, at_run = own._restored(block, A)
+            mean = mean + (added + own._level)
+            if not variance:
+                return (mean,)
+            return mean, deviation_of(own._variance(A, *sums, extra=extra, at_run=at_run))
+
+        return [part.to(U.device) for part in map_blocks(answer, upload(U, own._home), width=width)]
 
     def joint(self, U: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The mean, the standard deviation, and the `n x n` correlations."""
         own, points = self._on(U.device), U
         U = upload(U, own._home)
-        mean, A, stationary, cell_variance, at_run = own._moments(U)
-        whitened, unexplained_mean = own._explained(A, stationary)
+        A = own._prior.embed(U)
+        stationary = own._prior.stationary(A, own._embedded)
+        added, cell_variance, at_run = own._restored(U, A)
+        mean = own._smooth_mean(A, stationary) + (added + own._level)
+        whitened = own._whitened(A, stationary)
+        explained, along = whitened.square().sum(0), own._ones @ whitened
         C = own._prior.bulk(A, A).addmm_(whitened.T, whitened, alpha=-1)
-        C += unexplained_mean[:, None] * unexplained_mean
-        variance = own._variance(A, whitened, unexplained_mean, cell_variance, at_run)
+        C += (1 - along[:, None]) * ((1 - along) * own._mean_variance)
+        variance = own._variance(A, explained, along, extra=cell_variance, at_run=at_run)
         C *= self.variance * self.caution**2
         if cell_variance is not None:  # a jump moves a whole cell at once
             cell = own._cell_distances(A).argmin(1)
@@ -165,40 +199,83 @@ class Process:
         exact = self.sites.slack[~self.sites.bounded]
         return float(exact.min()) * self.variance if len(exact) else 0.0
 
-    @property
-    def _width(self) -> int:
-        # Few runs must not make the blocks too long for the cache, nor many too short for BLAS.
-        return min(max(len(self._embedded), self._embedded.shape[1], 32), 512)
-
-    def _predict(self, U: Tensor) -> tuple[Tensor, Tensor]:
-        mean, A, stationary, cell_variance, at_run = self._moments(U)
-        explained = self._explained(A, stationary)
-        return mean, deviation_of(self._variance(A, *explained, cell_variance, at_run))
-
-    def _moments(self, U: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor | None, Tensor | None]:
-        """The mean, and what the variance needs of the work that went into it."""
-        A = self._prior.embed(U)
-        stationary = self._prior.stationary(A, self._embedded)
-        mean = stationary @ self._weights + self._prior.trend(A) @ self._coefficients + self._level
-        if self.jumps:
-            added, cell_variance = self._in_cells(self._cell_distances(A))
-            return mean + added, A, stationary, cell_variance, None
-        if not len(self._pins):
-            return mean, A, stationary, None, None
-        gap, pin = squared_distances(U.double(), self._pins).min(1)
-        at_run = gap < _AT_A_RUN
-        return mean + at_run * self._pin_residuals[pin], A, stationary, None, at_run
-
     def restored(self, U: Tensor) -> tuple[Tensor, Tensor]:
         """What is added to the smooth part's mean and variance, for `... x d` points."""
         own = self._on(U.device)
+        flat = upload(U, own._home).reshape(-1, U.shape[-1])
+        added, variance, at_run = own._restored(flat, own._prior.embed(flat))
+        if variance is None:
+            variance = torch.full_like(flat[:, 0], self.variance * self.ripple)
+            variance = variance if at_run is None else variance * ~at_run
+        added = added + torch.zeros_like(variance)
+        return added.view(U.shape[:-1]).to(U.device), variance.view(U.shape[:-1]).to(U.device)
+
+    # The smooth part. With v = L⁻¹k, its mean takes vᵀe, and its variance vᵀv and oᵀv.
+
+    @cached_property
+    def _predictor(self) -> Any:
+        prior = self._prior
+        return compiled_predictor(prior.correlation, self._embedded, prior.width, self.solution)
+
+    def _sums(self, A: Tensor, *, variance: bool) -> tuple[Tensor, ...]:
+        stationary = self._prior.stationary(A, self._embedded)
+        mean = self._smooth_mean(A, stationary)
+        if not variance:
+            return (mean,)
+        whitened = self._whitened(A, stationary)
+        along = self._ones @ whitened
+        return mean, whitened.square_().sum(0), along
+
+    def _smooth_mean(self, A: Tensor, stationary: Tensor) -> Tensor:
+        return torch.addmv(stationary @ self._weights, self._prior.trend(A), self._coefficients)
+
+    def _whitened(self, A: Tensor, stationary: Tensor) -> Tensor:
+        """v as columns. It overwrites `stationary`."""
+        if self._prior.amplitudes is not None:
+            stationary.addmm_(self._prior.trend(A), self._prior.trend(self._embedded).T)
+        return whiten(self._factor, stationary.T)
+
+    def _variance(
+        self,
+        A: Tensor,
+        explained: Tensor,
+        along: Tensor,
+        *,
+        extra: Tensor | None,
+        at_run: Tensor | None,
+    ) -> Tensor:
+        left = self._prior.diagonal(A) - explained + (1 - along).square() * self._mean_variance
+        left = left.clamp_min(self.nugget / 10) + self.ripple
+        if at_run is not None:
+            left = left.masked_fill(at_run, self.nugget)
+        variance = left * (self.variance * self.caution**2)
+        return variance if extra is None else variance + extra
+
+    # What is added back.
+
+    def _restored(
+        self, U: Tensor, A: Tensor
+    ) -> tuple[Tensor | float, Tensor | None, Tensor | None]:
+        """The addition to the mean; for jumps that to the variance, else which points are runs."""
         if self.jumps:
-            return own._in_cells(own._cell_distances(own._prior.embed(U)))
-        ripple = torch.full_like(U[..., 0], self.variance * self.ripple)
+            return *self._in_cells(self._cell_distances(A)), None
         if not len(self._pins):
-            return torch.zeros_like(ripple), ripple
-        gap, pin = squared_distances(U.detach(), own._pins).min(-1)
-        return (gap < _AT_A_RUN) * own._pin_residuals[pin], (gap >= _AT_A_RUN) * ripple
+            return 0.0, None, None
+        U = U.detach().double()
+        rows = self._near_pins(U) if U.is_cpu else slice(None)
+        added, at_run = torch.zeros_like(U[:, 0]), torch.zeros_like(U[:, 0], dtype=torch.bool)
+        gap, pin = squared_distances(U[rows], self._pins).min(1)
+        at_run[rows] = gap < _AT_A_RUN
+        added[rows] = self._pin_residuals[pin]
+        return added * at_run, None, at_run
+
+    def _near_pins(self, U: Tensor) -> Tensor:
+        """A point at a run is as near it along any line, which is far quicker to rule out."""
+        line = torch.arange(U.shape[1], dtype=U.dtype, device=HOST).cos() / math.sqrt(U.shape[1])
+        pins, places = np.sort((self._pins @ line).numpy()), (U @ line).numpy()
+        reach = 2 * math.sqrt(_AT_A_RUN)
+        following = np.append(pins, np.inf)[pins.searchsorted(places - reach)]
+        return torch.from_numpy(np.flatnonzero(following <= places + reach))
 
     def _cell_distances(self, A: Tensor) -> Tensor:
         d = self.sites.U.shape[1]  # cells are of the plain cube, whatever the length scales
@@ -211,28 +288,6 @@ class Process:
         sharp, wide = closeness**_MEAN_POWER, closeness**_VARIANCE_POWER
         mean = (sharp * residuals).sum(-1) / sharp.sum(-1)
         return mean, (wide * (residuals - mean[..., None]).square()).sum(-1) / wide.sum(-1)
-
-    def _explained(self, A: Tensor, stationary: Tensor) -> tuple[Tensor, Tensor]:
-        """v = L⁻¹k as columns, and the error that the estimated mean adds. It reuses `stationary`."""
-        if self._prior.amplitudes is not None:
-            stationary.addmm_(self._prior.trend(A), self._prior.trend(self._embedded).T)
-        whitened = whiten(self._factor, stationary.T)
-        return whitened, self._mean_error - self._ones @ whitened
-
-    def _variance(
-        self,
-        A: Tensor,
-        whitened: Tensor,
-        unexplained_mean: Tensor,
-        cell_variance: Tensor | None,
-        at_run: Tensor | None,
-    ) -> Tensor:
-        left = self._prior.diagonal(A) - whitened.square().sum(0) + unexplained_mean.square()
-        left = left.clamp_min(self.nugget / 10) + self.ripple
-        if at_run is not None:
-            left = left.masked_fill(at_run, self.nugget)
-        variance = left * (self.variance * self.caution**2)
-        return variance if cell_variance is None else variance + cell_variance
 
     # Checks against its own runs.
 
@@ -250,6 +305,10 @@ class Process:
         return volume + (misfit + n * math.log(2 * math.pi * self.variance)) / 2
 
     # The same prior with other runs.
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy does not depend on Numba, or on a device."""
+        return {k: v for k, v in vars(self).items() if k != "_predictor"} | {"_copies": {}}
 
     def _with(self, sites: Sites) -> "Process":
         options = {"ripple": self.ripple, "jumps": self.jumps, "caution": self.caution}

@@ -38,6 +38,8 @@ def _kernel(d: int) -> Callable[..., None]:
     tie = 1 + 4 * (d + 4) * float(np.finfo(np.float64).eps)
 
     def search(
+        first: int,
+        last: int,
         points: Array,
         distance: Array,
         index: Array,
@@ -53,8 +55,8 @@ def _kernel(d: int) -> Callable[..., None]:
         ]  # a load across two cache lines costs double
         ranks, squares = tile[d * _TILE :], np.zeros(_GROUP)
         zeros = load(squares, 0, _GROUP)
-        for start in range(0, len(points), _TILE):
-            width = min(_TILE, len(points) - start)
+        for start in range(first, last, _TILE):
+            width = min(_TILE, last - start)
             for t in range(width):
                 for k in range(d):
                     tile[k * _TILE + t] = (points[start + t, k] - centre[k]) * unit
@@ -120,6 +122,6 @@ def screen_compiled(candidates: Tensor, samples: Tensor) -> tuple[Tensor, Tensor
     weights = np.concatenate([_grouped(-2 * scaled, 0), _grouped(offsets, np.inf)], axis=1)
     fixed = _grouped(sites, np.inf), weights.astype(np.float32), centre, unit
     outputs = [np.empty(len(points), dtype) for dtype in (points.dtype, np.int64, np.bool_)]
-    on_threads(_kernel(points.shape[1]), [points, *outputs], *fixed)
+    on_threads(_kernel(points.shape[1]), len(points), sites.size, points, *outputs, *fixed)
     distance, index, unsure = map(torch.from_numpy, outputs)
     return distance, index, unsure

@@ -5,6 +5,8 @@ from torchmivor.kriging._algebra import Solution as Solution
 from torchmivor.kriging._algebra import cholesky_with_nugget as cholesky_with_nugget
 from torchmivor.kriging._algebra import smallest_nugget as smallest_nugget
 from torchmivor.kriging._algebra import whiten as whiten
+from torchmivor.kriging._bulk import COMPILED_VARIANCE_UP_TO as COMPILED_VARIANCE_UP_TO
+from torchmivor.kriging._bulk import compiled_predictor as compiled_predictor
 from torchmivor.kriging._data import average_repeats as average_repeats
 from torchmivor.kriging._data import distinct_rows as distinct_rows
 from torchmivor.kriging._data import warn_of_conflict as warn_of_conflict

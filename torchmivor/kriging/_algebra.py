@@ -100,9 +100,12 @@ class Solution:
         top = r[:, :half] @ self.inverse_factor[:half, :half].T
         bottom = r @ self.inverse_factor[half:].T
         o = self.ones[:, 0]
-        u = 1 - top @ o[:half] - bottom @ o[half:]
-        explained = top.square_().sum(1) + bottom.square_().sum(1)
-        return (1 - explained + u.square() / (o @ o)).clamp_min_(0)
+        along = top @ o[:half] + bottom @ o[half:]
+        return self.variance_from(top.square_().sum(1) + bottom.square_().sum(1), along)
+
+    def variance_from(self, explained: Tensor, along: Tensor) -> Tensor:
+        """The variance over σ², from vᵀv and oᵀv."""
+        return (1 - explained + (1 - along).square() / self.ones.square().sum()).clamp_min_(0)
 
     def leave_one_out(self) -> tuple[Tensor, Tensor]:
         """Errors y - ŷ, and variances over σ², with μ estimated anew each time (Dubrule 1983).
