@@ -31,9 +31,9 @@ def revised_settings(
 ) -> tuple[Settings, dict[str, str]]:
     """`old` with what is not None changed, and the stored outputs that get another name.
 
-    `domain` holds those keywords of `Space` that change.
+    `domain` holds keywords of `Space`; those that are `...` stay.
     """
-    space = old.space
+    space, domain = old.space, {key: value for key, value in domain.items() if value is not ...}
     if bounds is not None or domain:
         kept = {
             key: getattr(space, key) for key in ("correlation", "correlation_kind", "constraint")

@@ -41,9 +41,10 @@ def _untagged(value: dict[str, Any]) -> Any:
 
 
 def read_run(row: dict[str, Any], version: int) -> Run:
+    fields: dict[str, Any] = row | {"x": tuple(row["x"]), "asked": tuple(row["asked"])}
     if version == 1:
-        row = row | {"outputs": _outputs_of_format_1(row)}
-    return Run(**row | {"x": tuple(row["x"]), "asked": tuple(row["asked"])})
+        fields["outputs"] = _outputs_of_format_1(row)
+    return Run(**fields)
 
 
 def _outputs_of_format_1(row: dict[str, Any]) -> dict[str, float]:

@@ -1,6 +1,5 @@
 """The study: runs in, answers out."""
 
-import math
 import os
 from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
@@ -24,7 +23,6 @@ from torchmivor._record.results import Result
 from torchmivor._running import RunResult
 from torchmivor._study import opening, questions, telling
 from torchmivor._support.checks import whole_number
-from torchmivor.kriging import OrdinaryKriging
 from torchmivor.strategies import Strategy
 
 if TYPE_CHECKING:
@@ -177,12 +175,18 @@ class Study:
             correlation_kind: As for a new study.
             strategy: Another strategy, as not all of them can work with a region.
         """
-        given = {"constraint": constraint, "correlation": correlation}
-        domain = {key: value for key, value in given.items() if value is not ...}
-        if correlation_kind is not None:
-            domain["correlation_kind"] = correlation_kind
-        question = {"limit": limit, "target": target, "region": region, "output": output}
-        change = partial(revised_settings, bounds=bounds, strategy=strategy, **question, **domain)
+        change = partial(
+            revised_settings,
+            bounds=bounds,
+            limit=limit,
+            target=target,
+            region=region,
+            output=output,
+            strategy=strategy,
+            constraint=constraint,
+            correlation=correlation,
+            correlation_kind=... if correlation_kind is None else correlation_kind,
+        )
         self._dispatcher.revise(change)
 
     # Getting runs.
@@ -329,17 +333,18 @@ class Study:
     @property
     def y(self) -> Tensor:
         """Their outputs: `n` with a limit, and `n x k` in the order of `outputs` with a region."""
-        names, done = self.outputs, self._dispatcher.runs("done")
-        rows = [[run.outputs.get(name, math.nan) for name in names] for run in done]
-        y = torch.tensor(rows, dtype=torch.float64).reshape(len(done), len(names))
-        return self._shaped(y.to(self.device))
+        dispatcher = self._current
+        return self._shaped(dispatcher.analyst.outputs(dispatcher.runs("done")))
 
     def _shaped(self, outputs: Tensor) -> Tensor:
         return outputs if self._dispatcher.settings.limit is None else outputs[..., 0]
 
     @property
-    def model(self) -> OrdinaryKriging:
-        """A copy of the fitted model for BoTorch, with inputs and outputs in the user's units."""
+    def model(self) -> Any:
+        """A copy of the fitted model for BoTorch, in the user's units, with `k` outputs.
+
+        It is an `OrdinaryKriging` for one output, and a `ModelListGP` of them for several.
+        """
         return self._current.analyst.belief().for_botorch(self.X)
 
     # Answers.
