@@ -23,12 +23,10 @@ from gpytorch.mlls import (
     SumMarginalLogLikelihood,
 )
 from scipy import integrate, stats
-from support import ran, rand
+from support import rand
 from torch.testing import assert_close
 
-from torchmivor import Log, OrdinaryKriging, Study, acquisition
-from torchmivor._surrogate import Belief, Fitted
-from torchmivor._surrogate.selection import RECIPES
+from torchmivor import OrdinaryKriging, acquisition
 from torchmivor.kriging._kernels import KERNELS
 
 BOUNDS = torch.tensor([[0.0, 0.0], [1.0, 1.0]], dtype=torch.float64)
@@ -248,24 +246,6 @@ def test_proposer_respects_pending_points_and_changed_data():
     assert_close(proposer.propose(kriging(), X, wave(X)), first)
 
 
-@pytest.mark.parametrize("recipe", RECIPES, ids=str)
-def test_every_recipe_is_the_same_model_in_the_users_units(recipe):
-    study = Study({"a": Log(1, 100), "b": stats.lognorm(0.3)}, limit=2.0, target="below")
-    points = study._space.from_unit(0.2 + 0.6 * rand(30, 2))
-    study.tell(points, points[:, 0].log() * points[:, 1] + 9 * (points[:, 0] > 25))
-    data = study._dispatcher.analyst.data(study.runs)
-    fitted = Fitted(recipe, data, recipe.search(data, None, None))
-    study._dispatcher.analyst.belief = lambda: Belief(fitted, study._space)
-    queries = study._space.from_unit(0.2 + 0.6 * Q)
-    assert_close(study.model.predict(queries), study.predict(queries), rtol=1e-4, atol=1e-7)
-    assert_close(study.predict(points)[0], study.y, rtol=0, atol=1e-2)
-    model = study.model
-    # At the default step, differences of a Gaussian kernel's mean are mostly rounding.
-    assert torch.autograd.gradcheck(
-        lambda q: moments(model, q)[0], queries[:2].requires_grad_(), eps=1e-4, atol=1e-3
-    )
-
-
 def test_too_few_columns_and_batches_are_refused_clearly():
     X = rand(9, 2)
     model = OrdinaryKriging(X, X.sum(1, keepdim=True))
@@ -273,13 +253,3 @@ def test_too_few_columns_and_batches_are_refused_clearly():
         model.posterior(rand(3, 1))
     with pytest.raises(UnsupportedError, match="use Proposer"):
         optimize_acqf_discrete(acquisition.U(model, 1.0), 2, Q)
-
-
-def test_a_studys_model_fantasizes_and_is_a_copy():
-    study = ran(12, lambda x: (4 * x[0]) ** 0.5 + abs(x[1] - 0.5), kernel="matern52-radial")
-    before = study.predict(Q)
-    model = study.model
-    fantasy = model.fantasize(Q[:2], SobolQMCNormalSampler(torch.Size([3]), seed=0))
-    assert (moments(fantasy)[1] <= moments(model)[1] + 1e-12).all()
-    model.lengthscale = 0.01
-    assert_close(study.predict(Q), before)

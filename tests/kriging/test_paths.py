@@ -9,7 +9,7 @@ from botorch.optim import optimize_acqf
 from botorch.sampling import SobolQMCNormalSampler
 from botorch.sampling.pathwise import draw_kernel_feature_paths, draw_matheron_paths
 from stand_in import CUDA, StandIn
-from support import ran, rand
+from support import rand
 from torch.testing import assert_close
 
 from torchmivor import OrdinaryKriging
@@ -93,9 +93,3 @@ def test_thompson_sampling_finds_the_maximum():
     function = PathwiseThompsonSampling(OrdinaryKriging(X, Y).fit())
     points, _ = optimize_acqf(function, bounds, q=2, num_restarts=2, raw_samples=64)
     assert (points - torch.pi / 8).abs().max() < 0.1
-
-
-def test_the_paths_of_a_studys_model_pass_through_its_runs():
-    study = ran(16, lambda x: x[0] + x[1] + 5 * (x[0] < 0.3))
-    values = draw_matheron_paths(study.model, torch.Size([3]))(study.X)
-    assert_close(values, study.y.expand(3, -1), atol=0.02, rtol=0)

@@ -61,10 +61,6 @@ class Covariance:
         result = self.stationary(A, B)
         return result if self.amplitudes is None else result.addmm_(self.trend(A), self.trend(B).T)
 
-    def differentiable(self, A: Tensor, B: Tensor) -> Tensor:
-        stationary = self.correlation.differentiable(A[..., : self.width], B[..., : self.width])
-        return stationary + self.trend(A) @ self.trend(B).mT
-
     def diagonal(self, A: Tensor) -> Tensor:
         return 1 + self.trend(A).square().sum(-1)
 

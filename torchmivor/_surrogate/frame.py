@@ -33,6 +33,12 @@ class Frame:
         self._tensors = {HOST: (self.centre, self.spread, numeric, first, second, axes, tables)}
         self.group_sizes = [self.d, len(numeric), len(first), len(axes)]
 
+    def __deepcopy__(self, memo: object) -> "Frame":
+        return self  # it never changes
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"_tensors": {HOST: self._tensors[HOST]}}
+
     def _on(self, device: torch.device) -> tuple[Tensor, ...]:
         if device not in self._tensors:
             self._tensors[device] = tuple(upload(t, device) for t in self._tensors[HOST])  # type: ignore[assignment]

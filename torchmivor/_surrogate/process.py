@@ -199,16 +199,21 @@ class Process:
         exact = self.sites.slack[~self.sites.bounded]
         return float(exact.min()) * self.variance if len(exact) else 0.0
 
-    def restored(self, U: Tensor) -> tuple[Tensor, Tensor]:
-        """What is added to the smooth part's mean and variance, for `... x d` points."""
+    def restored(self, U: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """For `... x d` points: what is added to the smooth part's mean and variance, and whether
+        they are runs, where the smooth part's variance is taken away."""
         own = self._on(U.device)
-        flat = upload(U, own._home).reshape(-1, U.shape[-1])
+        flat = upload(U, own._home).reshape(-1, U.shape[-1]).double()
         added, variance, at_run = own._restored(flat, own._prior.embed(flat))
+        zeros = torch.zeros_like(flat[:, 0])
+        at_run = zeros.bool() if at_run is None else at_run
         if variance is None:
-            variance = torch.full_like(flat[:, 0], self.variance * self.ripple)
-            variance = variance if at_run is None else variance * ~at_run
-        added = added + torch.zeros_like(variance)
-        return added.view(U.shape[:-1]).to(U.device), variance.view(U.shape[:-1]).to(U.device)
+            ripple = (zeros + self.ripple).masked_fill(at_run, self.nugget)
+            variance = ripple * (self.variance * self.caution**2)
+        added, variance, at_run = (
+            part.view(U.shape[:-1]).to(U.device) for part in (added + zeros, variance, at_run)
+        )
+        return added, variance, at_run
 
     # The smooth part. With v = L⁻¹k, its mean takes vᵀe, and its variance vᵀv and oᵀv.
 
@@ -307,12 +312,15 @@ class Process:
     # The same prior with other runs.
 
     def __getstate__(self) -> dict[str, Any]:
-        """A copy does not depend on Numba, or on a device."""
+        """A pickle does not depend on Numba, or on a device."""
         return {k: v for k, v in vars(self).items() if k != "_predictor"} | {"_copies": {}}
 
+    def __deepcopy__(self, memo: Any) -> "Process":
+        return self  # a fitted process never changes, and BoTorch copies a model for each fantasy
+
     def _with(self, sites: Sites) -> "Process":
-        options = {"ripple": self.ripple, "jumps": self.jumps, "caution": self.caution}
-        return Process(self.covariance, sites, self.device, variance=self.variance, **options)  # type: ignore[arg-type]
+        kept = {name: vars(self)[name] for name in ("variance", "ripple", "jumps", "caution")}
+        return Process(self.covariance, sites, self.device, **kept)
 
     def believing(self, U: Tensor) -> "Process":
         """As if runs at `U` had confirmed the mean. A run that gives a bound tells less."""

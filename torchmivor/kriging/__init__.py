@@ -21,6 +21,7 @@ from torchmivor.kriging._kernels import KERNELS as KERNELS
 from torchmivor.kriging._kernels import PAPER_KERNEL as PAPER_KERNEL
 from torchmivor.kriging._kernels import Correlation as Correlation
 from torchmivor.kriging._kernels import Mixture as Mixture
+from torchmivor.kriging._kernels import WithTrend as WithTrend
 from torchmivor.kriging._kernels import squared_distances as squared_distances
 from torchmivor.kriging._model import OrdinaryKriging
 from torchmivor.kriging._modules import AnyScaleNormal as AnyScaleNormal

@@ -5,6 +5,7 @@ in place for bulk prediction, and on a list of pairs, with its derivative, for t
 """
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import reduce
@@ -162,6 +163,23 @@ class Mixture:
         terms *= weighted / terms.sum(0).clamp_min_(1e-300)
         each = zip(shares, terms, strict=True)
         return torch.cat([self.kernel.pair_gradient(*share, term) for share, term in each])
+
+
+class WithTrend(ABC):
+    """A correlation between images of the points, plus a dot product of their trend terms."""
+
+    correlation: Correlation
+
+    @abstractmethod
+    def split(self, A: Tensor) -> tuple[Tensor, Tensor]:
+        """The images of `... x d` points, and their terms."""
+
+    def differentiable(self, A: Tensor, B: Tensor) -> Tensor:
+        (images_A, terms_A), (images_B, terms_B) = self.split(A), self.split(B)
+        return (self.correlation.differentiable(images_A, images_B) + terms_A @ terms_B.mT).to(A)
+
+    def square(self, A: Tensor) -> Tensor:
+        return self.differentiable(A, A)
 
 
 def _matern12(s: Tensor) -> Tensor:

@@ -39,6 +39,8 @@ class _Cache:
     scaled_inputs: Tensor
     solution: Solution
     variance: Tensor
+    noise: Tensor
+    """Of each sample, over σ²."""
 
 
 class OrdinaryKriging(ExactGP, GPyTorchModel, FantasizeMixin):
@@ -251,7 +253,7 @@ class OrdinaryKriging(ExactGP, GPyTorchModel, FantasizeMixin):
             n = X.shape[-2]
             variance = solution.process_variance * n / max(1, n - self._repeats)
             variance = torch.where(variance > 0, variance, torch.where(size > 0, size, 1.0))
-        return _Cache(self._hyperparameters(), scaled, solution, variance)
+        return _Cache(self._hyperparameters(), scaled, solution, variance, noise)
 
     def _cache(self) -> _Cache:
         if self.training:

@@ -4,9 +4,9 @@ By Matheron's rule, a draw f from the prior plus the kriging prediction of y - f
 posterior. The prediction estimates its own constant, so the draws carry that uncertainty too.
 """
 
-import copy
 import math
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from botorch.sampling.pathwise import SamplePath
@@ -16,12 +16,13 @@ from botorch.sampling.pathwise.utils import get_input_transform, get_output_tran
 from torch import Tensor
 
 from torchmivor._support.devices import HOST, block_rows
-from torchmivor.kriging._algebra import Solution
+from torchmivor.kriging._algebra import Solution, smallest_nugget
 from torchmivor.kriging._kernels import (
     Correlation,
     Mixture,
     ProductMatern32,
     Radial,
+    WithTrend,
     squared_distances,
 )
 from torchmivor.kriging._model import OrdinaryKriging
@@ -72,6 +73,14 @@ def _spectrum(kernel: Correlation, d: int, count: int, widest: float) -> tuple[T
     return frequencies.flatten(1), 1 / (1 - chance + chance * ratio.exp().mean(0)).prod(-1)
 
 
+def _split(kernel: Any, scaled: Tensor) -> tuple[Tensor, Tensor]:
+    """What the kernel's stationary part sees of the points, and their trend terms."""
+    images, terms = (
+        kernel.split(scaled) if isinstance(kernel, WithTrend) else (scaled, scaled[..., :0])
+    )
+    return images.to(scaled), terms.to(scaled)
+
+
 class _Paths(SamplePath):
     """Weighted sums of features of the points over their length scales."""
 
@@ -81,6 +90,7 @@ class _Paths(SamplePath):
     def __init__(self, model: OrdinaryKriging, **tensors: Tensor) -> None:
         super().__init__()
         self.input_transform = get_input_transform(model)
+        self.kernel = model.covar_module.correlation
         for name, tensor in {"lengthscale": model.lengthscale, **tensors}.items():
             self.register_buffer(name, tensor.detach().to(model.lengthscale, copy=True))
 
@@ -101,25 +111,20 @@ class _PriorPaths(_Paths):
     phases: Tensor
 
     def forward(self, X: Tensor) -> Tensor:
-        return self._sum(lambda scaled: (scaled @ self.frequencies.T + self.phases).cos(), X)
+        return self._sum(self._features, X)
+
+    def _features(self, scaled: Tensor) -> Tensor:
+        images, terms = _split(self.kernel, scaled)
+        waves = (images @ self.frequencies.T + self.phases).cos()
+        return torch.cat([waves, terms], -1) if terms.shape[-1] else waves
 
 
 class _UpdatePaths(_Paths):
     sites: Tensor
     trend: Tensor
 
-    def __init__(self, model: OrdinaryKriging, **tensors: Tensor) -> None:
-        super().__init__(model, **tensors)
-        self.kernel = model.covar_module.correlation
-        plain = type(model).__call__ is OrdinaryKriging.__call__
-        self.extended = None if plain else copy.deepcopy(model)
-
     def forward(self, X: Tensor) -> Tensor:
         values = self._sum(lambda scaled: self.kernel.differentiable(scaled, self.sites), X)
-        if self.extended is not None:  # the paths follow what a subclass adds to the mean
-            alone = X.reshape(-1, 1, X.shape[-1])
-            added = self.extended(alone).mean - OrdinaryKriging.__call__(self.extended, alone).mean
-            values = values + added.view(X.shape[:-1])
         return values + self.trend
 
 
@@ -128,18 +133,20 @@ def _draw_prior(
     model: OrdinaryKriging, *, sample_shape: torch.Size, num_features: int = _FEATURES
 ) -> SamplePath:
     """Random Fourier features, from torch's global generator like BoTorch's own."""
-    cache = model._cache()
-    sites = cache.scaled_inputs.flatten(0, -2)[: cache.scaled_inputs.shape[-2]].double()
+    cache, kernel = model._cache(), model.covar_module.correlation
+    scaled = cache.scaled_inputs.flatten(0, -2)[: cache.scaled_inputs.shape[-2]]
+    sites, terms = _split(kernel, scaled.double())
     gaps = squared_distances(sites, sites).fill_diagonal_(1.0).amin(1).median().sqrt()
     # Waves much shorter than the gaps between samples are rare enough to need no help.
     # Along one axis alone, they are the samples' extent over their number.
     extent = (sites.amax(0) - sites.amin(0)).max()
     widest = float((4 / gaps.minimum(4 * extent / len(sites))).clamp(4, 1e5))
-    kernel = model.covar_module.correlation
-    frequencies, importance = _spectrum(kernel, sites.shape[1], num_features, widest)
+    stationary = kernel.correlation if isinstance(kernel, WithTrend) else kernel
+    frequencies, importance = _spectrum(stationary, sites.shape[1], num_features, widest)
     count = len(importance)
-    noise = torch.randn(*sample_shape, *model.batch_shape, count, dtype=torch.float64, device=HOST)
-    weight = (noise * (2 * importance / count).sqrt()).to(cache.variance)
+    sizes = torch.cat([(2 * importance / count).sqrt(), importance.new_ones(terms.shape[1])])
+    shape = (*sample_shape, *model.batch_shape, len(sizes))
+    weight = (sizes * torch.randn(shape, dtype=torch.float64, device=HOST)).to(cache.variance)
     phases = 2 * math.pi * torch.rand(count, dtype=torch.float64, device=HOST)
     paths = _PriorPaths(
         model,
@@ -161,8 +168,7 @@ def _draw_update(
 ) -> SamplePath:
     cache = model._cache()
     L = cache.solution.L
-    # Whatever lifts the diagonal above 1 is noise: estimated, given, or the nugget.
-    noise = (L.square().sum(-1) - 1).clamp_min(0) * cache.variance[..., None]
+    noise = (cache.noise + smallest_nugget(L.shape[-1], L.dtype)) * cache.variance[..., None]
     observed = sample_values + noise.sqrt() * torch.randn_like(sample_values)
     targets = model.train_targets if target_values is None else target_values
     solved = Solution.solve(L, targets - observed)
