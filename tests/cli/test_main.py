@@ -1,3 +1,4 @@
+import io
 import signal
 import subprocess
 import sys
@@ -35,6 +36,13 @@ def test_an_interrupt_that_an_import_would_drop_stops_the_command(cli, monkeypat
     finally:
         signal.signal(signal.SIGINT, previous)
     assert not Path("study.toml").exists()
+
+
+def test_a_name_that_the_locale_lacks_is_no_error(cli, monkeypatch):
+    cli.write("s.toml", 'region = "σ > 1"\n[inputs]\na = [0, 1]')
+    monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(io.BytesIO(), encoding="ascii"))
+    assert _cli.main(["status", "s.toml"]) == 0
+    assert rb"\u03c3 > 1" in sys.stdout.buffer.getvalue()
 
 
 def test_the_demo(cli):

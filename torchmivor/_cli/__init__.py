@@ -1,5 +1,6 @@
 """The command line. Only the commands import torch, so that help and usage errors are quick."""
 
+import io
 import os
 import sys
 import warnings
@@ -12,7 +13,7 @@ from torchmivor._support.interrupts import Interrupts
 
 
 def _say(kind: str, message: object) -> None:
-    text = str(message)
+    text = "; ".join([str(message), *getattr(message, "__notes__", [])])
     if not text.endswith("^"):  # a caret points into the line above it
         text = " ".join(text.splitlines())
     print(f"torchmivor: {kind}: {text}", file=sys.stderr)
@@ -24,6 +25,8 @@ def _show_warning(message: object, *where: Any, **more: Any) -> None:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     options = build_parser().parse_args(arguments)
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
+        sys.stdout.reconfigure(errors="backslashreplace")  # a name such as σ, in a legacy locale
     try:
         # A scheduler's SIGTERM should end the running programs, as Ctrl-C does.
         with Interrupts(fatal_too=True) as interrupts, warnings.catch_warnings():
@@ -43,6 +46,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
         _say("error", f"{error.filename}: {error.strerror}" if error.filename else error)
         return 1
     except (ValueError, RuntimeError, MemoryError) as error:
-        _say("error", str(error) or type(error).__name__)
+        _say("error", error if str(error) else type(error).__name__)
         return 1
     return 0

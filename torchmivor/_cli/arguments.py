@@ -74,6 +74,12 @@ def build_parser() -> argparse.ArgumentParser:
     sub.add_argument("table", help=_TABLE)
     _reads_table(sub)
     _writes_table(sub)
+    sub.add_argument(
+        "--confidence",
+        type=float,
+        metavar="P",
+        help="label only a set that lies wholly in class 1 with this probability, such as 0.95",
+    )
 
     sub = command("plot", "results", "save a picture of the region or of the estimate")
     sub.add_argument("-o", "--output", help="the image file (default: the study's name, .png)")

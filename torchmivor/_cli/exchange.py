@@ -6,7 +6,7 @@ from argparse import Namespace
 
 from torchmivor._cli.subject import Subject, check_table_destination, reading
 from torchmivor._cli.tables import read_points, read_results, write_table
-from torchmivor._record.formats import _INFINITE_REASON
+from torchmivor._record.formats import failed_output
 from torchmivor._record.log import Run
 from torchmivor._record.results import Result
 from torchmivor._running import end_cancelled
@@ -67,9 +67,9 @@ def tell(options: Namespace) -> None:
 
 def _signed(result: Result) -> Result:
     """With a limit, `export` writes an infinite output as "failed", and its sign in the reason."""
-    infinite = _INFINITE_REASON.match(result.reason or "")
-    if infinite and math.isnan(result.outputs.get("y", 0)):
-        return dataclasses.replace(result, outputs={**result.outputs, "y": float(infinite[1])})
+    if math.isnan(result.outputs.get("y", 0)):
+        outputs = {**result.outputs, "y": failed_output(result.reason)}
+        return dataclasses.replace(result, outputs=outputs)
     return result
 
 

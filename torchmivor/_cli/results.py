@@ -15,7 +15,7 @@ def classify(options: Namespace) -> None:
     study, space = subject.study, subject.dispatcher.space
     points = read_points(options.table, space, reading(options))
     answers = {
-        "in_class_1": study.classify(points.X),
+        "in_class_1": study.classify(points.X, confidence=options.confidence),
         "probability": study.probability(points.X),
     }
     shape = (len(points.X), len(subject.titles))
@@ -80,10 +80,6 @@ def plot(options: Namespace) -> None:
 
 def report(options: Namespace) -> None:
     study, path = Subject.open(options.study).study, _destination(options, ".html")
-    if path.suffix.lower() not in (".html", ".htm"):
-        raise ValueError(
-            f"a report is a web page; name it {path.stem}.html, and print it from there"
-        )
     study.report(path)
     print(f"Saved {path}")
 

@@ -26,7 +26,7 @@ def run(options: Namespace) -> None:
         program, detach=options.detach, progress=not options.quiet, **settings
     )
     print(str(result)[0].upper() + str(result)[1:])
-    if subject.dispatcher.runs("done"):
+    if subject.dispatcher.analyst.can_fit(subject.study.runs):
         print(*describe_estimate(subject), sep="\n")
     if result.stop_reason == "failures":
         raise RuntimeError("once the cause is mended, the same command repeats those runs")

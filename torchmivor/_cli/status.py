@@ -1,6 +1,5 @@
 """`status`: the runs so far and the estimate, for people and for programs."""
 
-import dataclasses
 import json
 import math
 from argparse import Namespace
@@ -9,9 +8,18 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from torchmivor._answers.estimate import Estimate
+from torchmivor._answers.stopping import Goal
 from torchmivor._cli.subject import Subject
 
 _FAILURES_SHOWN = 5
+_ESTIMATE_KEYS = (
+    *("value", "lower", "upper", "region_error", "failing", "unknown", "parts"),
+    *("reliability_index", "reliability_interval", "challenged"),
+)
+_STOPS = {
+    "tolerance": "the tolerance of {tolerance:g} is met",
+    "decided": "the interval lies on one side of {acceptable:g}",
+}
 
 
 def status(options: Namespace) -> None:
@@ -26,6 +34,8 @@ def status(options: Namespace) -> None:
 def _facts(subject: Subject) -> dict[str, Any]:
     study, dispatcher = subject.study, subject.dispatcher
     counts, done = Counter(run.status for run in study.runs), dispatcher.runs("done")
+    known, goal = dispatcher.analyst.can_fit(study.runs), _goal(subject)
+    progress = dispatcher.analyst.progress(goal)
     return {
         "inputs": study.names,
         "outputs": list(subject.titles.values()),
@@ -36,8 +46,10 @@ def _facts(subject: Subject) -> dict[str, Any]:
         "running": dispatcher.log.is_running(),
         **{status: counts[status] for status in ("done", "failed", "pending")},
         "cancelled": len(dispatcher.runs("cancelled")),
-        "in_class_1": _count_in_class_1(subject),
-        "estimate": _estimate_facts(study.estimate()) if done else None,
+        "in_class_1": int((dispatcher.analyst.classes(done) == 1).sum()),
+        "estimate": _estimate_facts(study.estimate()) if known else None,
+        "goal": vars(goal),
+        "stop_reason": progress if progress in _STOPS else None,
         "failures": [
             {"run": run.number, "x": run.x, "reason": run.reason}
             for run in dispatcher.runs("failed")
@@ -46,16 +58,15 @@ def _facts(subject: Subject) -> dict[str, Any]:
 
 
 def _estimate_facts(estimate: Estimate) -> dict[str, Any]:
-    return dataclasses.asdict(estimate)
+    return {name: getattr(estimate, name) for name in _ESTIMATE_KEYS}
 
 
-def _count_in_class_1(subject: Subject) -> int:
-    study, region = subject.study, subject.dispatcher.settings.region
-    columns = study.y.reshape(len(study.y), len(region.outputs)).T
-    values = subject.dispatcher.space.values(study.X) | dict(
-        zip(region.outputs, columns, strict=True)
-    )
-    return int((region.holds(values) == 1).sum())
+def _goal(subject: Subject) -> Goal:
+    """That of the last `run`, which flags may have set, unless the study has gone on without it."""
+    last = subject.dispatcher.log.notes.get("stop", {})
+    if last.get("n_runs") != len(subject.study.runs) and subject.goal:
+        return subject.goal
+    return Goal(last.get("tolerance"), last.get("acceptable")) or subject.goal
 
 
 def _plain(value: Any) -> Any:
@@ -81,6 +92,8 @@ def _describe(subject: Subject, facts: dict[str, Any]) -> Iterator[str]:
     )
     if facts["estimate"]:
         yield from describe_estimate(subject)
+    if facts["stop_reason"]:
+        yield f"No more runs are needed: {_STOPS[facts['stop_reason']].format(**facts['goal'])}"
     for failure in facts["failures"][-_FAILURES_SHOWN:]:
         yield f"Run {failure['run']} failed: {failure['reason']}"
 
@@ -88,5 +101,23 @@ def _describe(subject: Subject, facts: dict[str, Any]) -> Iterator[str]:
 def describe_estimate(subject: Subject) -> Iterator[str]:
     estimate = subject.study.estimate()
     yield f"Share in class 1: {estimate}"
+    if len(estimate.parts) > 1:
+        yield from (f"  {part}: {_share(share)}" for part, share in estimate.parts.items())
+    if subject.dispatcher.space.weighted_axes:
+        index, (low, high) = estimate.reliability_index, estimate.reliability_interval
+        yield f"Reliability index: {index:.3f} (95 % interval {low:.3f} to {high:.3f})"
+    if estimate.failing:
+        yield f"Share where runs fail: {_share(estimate.failing)}"
     error = estimate.region_error
     yield f"Estimated region error: {f'{error:.1%}' if math.isfinite(error) else 'unknown'}"
+    yield "Challenged: " + (
+        "yes, by runs that were chosen to prove the model wrong"
+        if estimate.challenged
+        else "not yet, so the interval rests on the model alone"
+    )
+
+
+def _share(value: float) -> str:
+    """Near 1, the digits that matter come after the nines."""
+    nines = math.floor(-math.log10(1 - value)) if value < 1 else 0
+    return f"{value:.{max(4, nines + 3)}g}"

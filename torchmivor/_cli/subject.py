@@ -71,7 +71,7 @@ class Subject:
     @property
     def goal(self) -> Goal:
         run = {} if self.config is None else self.config.run
-        return Goal(run.get("tolerance"))
+        return Goal(run.get("tolerance"), run.get("acceptable"))
 
     @property
     def dispatcher(self) -> Dispatcher:

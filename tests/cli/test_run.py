@@ -1,0 +1,193 @@
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from support import wait_for
+
+from torchmivor import Study
+
+SQUARE = """
+strategy = "mipt"
+n_candidates = 200
+[inputs]
+a = [0, 1]
+b = [0, 1]
+[simulator]
+command = ["{python}", "-S", "model.py", "{a}", "{b}"]
+"""
+OUTPUTS = "[outputs]\nsum = { pattern = 'sum=(.+)' }\ngap = { pattern = 'gap=(.+)' }\n"
+MODEL = """
+import os, sys, time
+a, b = map(float, sys.argv[1:])
+if os.path.exists("../../hold-" + os.path.basename(os.getcwd())):
+    open("waiting", "w").close()
+    for _ in range(5000):
+        if os.path.exists("../../go"): break
+        time.sleep(0.02)
+print(f"gap={a - b}\\nsum={a + b}")
+"""
+
+
+@pytest.fixture(autouse=True)
+def _square(cli):
+    cli.write("model.py", MODEL)
+    cli.write("s.toml", "limit = 1.5" + SQUARE)
+
+
+def folders():
+    return sorted(path.name for path in Path("s.runs").iterdir() if path.is_dir())
+
+
+def test_an_external_program_from_init_to_report(cli):
+    cli("init beam")
+    assert "left as it is" in cli("init beam", 1)
+    assert "12 runs" in cli("run beam/study.toml -q --budget 12")
+    assert "25 runs (0 failed): the budget" in cli("run beam/study.toml -q --workers 3")
+    exported = cli.rows("export beam/study.toml")
+    for row in exported:
+        expected = 4 * float(row["load"]) * 500**3 / (210_000 * 30 * float(row["thickness"]) ** 3)
+        assert float(row["deflection"]) == pytest.approx(expected)
+    assert len(exported) == len(list(Path("beam/study.runs").glob("0*"))) == 25
+
+    # The boundary is thickness³ = 500 load / 63; integrating it gives the exact share.
+    k = (500 / 63) ** (1 / 3)
+    share = (0.75 * k * (1000 ** (4 / 3) - 126 ** (4 / 3)) - 10 * (1000 - 126)) / (900 * 20)
+    status = cli.status("beam/study.db")
+    assert (status["done"], status["running"]) == (25, False)
+    assert status["estimate"]["value"] == pytest.approx(share, rel=0.01)
+    assert "Reliability index" not in cli("status beam/study.toml")
+
+    cli("plot beam/study.toml")
+    assert Path("beam/study.png").read_bytes().startswith(b"\x89PNG")
+    cli("report beam/study.toml")
+    assert "deflection ≥ 10" in Path("beam/study.html").read_text(encoding="utf-8")
+    assert "not be overwritten" in cli("report beam/study.toml -o beam/study.db", 1)
+    assert ".html" in cli("report beam/study.toml -o review.pdf", 1)
+
+
+def test_a_running_study_can_be_watched_and_interrupted(cli):
+    Path("hold-0004").touch()
+    line = [sys.executable, "-m", "torchmivor", "run", "s.toml", "--budget", "6", "-q"]
+    with subprocess.Popen(line, stderr=subprocess.PIPE, text=True) as process:
+        try:
+            wait_for(Path("s.runs/0004/waiting").exists)
+            assert "0 failed, 1 pending; running now" in cli("status s.toml")
+            assert "another process" in cli("run s.toml --budget 6 -q", 1)
+        finally:
+            process.send_signal(signal.SIGTERM)
+        assert process.wait(60) == 130
+        assert "Traceback" not in process.stderr.read()
+    assert "6 runs (0 failed)" in cli("run s.toml --budget 6 -q")
+    assert "0004-2" in folders()
+
+
+def test_runs_can_be_left_at_work_and_collected(cli):
+    Path("hold-0001").touch()
+    Path("hold-0002").touch()
+    try:
+        cli("run s.toml --budget 2 --workers 2 --detach -q")
+        status = cli.status("s.toml")
+        assert (status["pending"], status["running"]) == (2, False)
+    finally:
+        Path("go").touch()
+    assert "2 runs (0 failed)" in cli("run s.toml --budget 2 -q")
+    assert folders() == ["0001", "0002"]
+
+
+def test_an_edited_model_is_refused_until_the_change_is_accepted(cli):
+    cli.write("s.toml", f'limit = 1.5{SQUARE}on_change = "refuse"')
+    cli("run s.toml --budget 1 -q")
+    cli.edit("model.py", "a + b", "a + 2 * b")
+    error = cli("run s.toml --budget 2 -q", 1)
+    assert "model.py" in error
+    assert "--accept-change" in error
+    cli("run s.toml --budget 2 -q --accept-change")
+    cli("run s.toml --budget 3 -q")
+    assert [row["model_version"] for row in cli.rows("export s.toml")] == ["1", "2", "2"]
+
+
+def test_an_edited_model_is_only_warned_of_by_default(cli):
+    cli("run s.toml --budget 1 -q")
+    cli.edit("model.py", "a + b", "a + 2 * b")
+    assert "2 runs" in cli("run s.toml --budget 2 -q")
+    assert cli.err.startswith("torchmivor: warning: ")
+    assert "model.py" in cli.err
+
+
+def test_results_that_were_looked_for_wrongly_are_read_without_running_again(cli):
+    cli.write("s.toml", f"limit = 1\nn_initial = 3{SQUARE}result_pattern = 'Sum=(.+)'")
+    assert "all 3 runs so far failed" in cli("run s.toml -q --budget 3", 1)
+    cli.edit("s.toml", "Sum=(.+)'", "sum=(.+)'\non_change = 'refuse'")
+    assert "3 runs (0 failed)" in cli("run s.toml -q --budget 3")
+    study = Study.load("s.db")
+    assert study.y.tolist() == study.X.sum(1).tolist()
+    assert len(folders()) == 3
+
+
+def test_a_streak_of_failures_names_its_cause(cli):
+    cli.write("old.csv", "a,b,y\n0.1,0.2,0.3\n0.9,0.9,1.8")
+    cli("tell s.toml old.csv")
+    cli.write("model.py", "raise SystemExit('no licence')")
+    error = cli("run s.toml -q --budget 50", 1)
+    assert "10 runs in a row failed" in error
+    assert "no licence" in error
+
+
+def test_a_study_stops_once_it_is_decided(cli):
+    cli.write("s.toml", "limit = 1.5" + SQUARE.replace('strategy = "mipt"', ""))
+    cli("run s.toml -q --acceptable 0.5 --budget 60")
+    status = cli.status("s.toml")
+    assert (status["stop_reason"], status["estimate"]["challenged"]) == ("decided", True)
+    assert status["estimate"]["upper"] < 0.5
+    assert "No more runs are needed" in cli("status s.db")
+
+
+def test_a_revision_keeps_every_run(cli):
+    cli("run s.toml --budget 5 -q")
+    before = cli.rows("export s.toml")
+    cli.edit("s.toml", "1.5", "0.9")
+    cli.edit("s.toml", "a = [0, 1]", "a = [0, 0.5]")
+    assert "torchmivor revise s.toml" in cli("run s.toml --budget 6 -q", 1)
+    assert "limit was 1.5 and is 0.9" in cli("run s.toml --budget 6 -q --revise")
+    *kept, new = cli.rows("export s.toml")
+    assert kept == before
+    assert float(new["a"]) <= 0.5 < max(float(row["a"]) for row in kept)
+    assert "Nothing to revise" in cli("revise s.toml")
+    cli("export s.toml -o all.csv")
+    assert "Recorded 0 runs" in cli("tell s.toml all.csv")
+
+
+def test_a_file_with_a_fault_revises_nothing(cli):
+    cli("run s.toml --budget 1 -q")
+    cli.write("s.toml", "limit = 0.9" + SQUARE.replace("{b}", "{c}"))
+    assert "{b}" in cli("run s.toml --revise --budget 2", 1)
+    assert Study.load("s.db").limit == 1.5
+
+
+def test_from_a_limit_to_a_region_and_back(cli):
+    def ask(question, command="revise s.toml", status=0):
+        cli.write("s.toml", question + SQUARE + OUTPUTS)
+        return cli(command, status)
+
+    def results():
+        rows = cli.rows("export s.toml")
+        for row in rows:
+            a, b = float(row["a"]), float(row["b"])
+            assert (float(row["sum"]), float(row["gap"])) == pytest.approx((a + b, a - b))
+            assert "y" not in row
+        return [name for name in rows[0] if name in ("sum", "gap", "run_status")], len(rows)
+
+    ask('limit = 1.5\noutput = "sum"', "run s.toml --budget 3 -q")
+    assert results() == (["sum", "run_status", "gap"], 3)
+    for command in ("revise s.toml", "status s.toml"):
+        assert "the stored limit is on 'sum'" in ask('limit = 1.5\noutput = "gap"', command, 1)
+    assert "'product'" in ask('region = "product > 1"', status=1)
+
+    ask('region = "gap > 0.5 or sum > 1.5"', "run s.toml --budget 4 -q --revise")
+    assert results() == (["gap", "sum", "run_status"], 4)
+    ask('limit = 0.5\noutput = "gap"', "run s.toml --budget 5 -q --revise")
+    assert results() == (["gap", "run_status", "sum"], 5)
+    study = Study.load("s.db")
+    assert study.y.tolist() == pytest.approx((study.X[:, 0] - study.X[:, 1]).tolist())
