@@ -1,6 +1,7 @@
 import signal
 import subprocess
 import sys
+import threading
 from pathlib import Path
 
 import pytest
@@ -59,7 +60,7 @@ def test_an_external_program_from_init_to_report(cli):
     assert status["estimate"]["value"] == pytest.approx(share, rel=0.01)
     assert "Reliability index" not in cli("status beam/study.toml")
 
-    cli("plot beam/study.toml")
+    cli("plot beam")
     assert Path("beam/study.png").read_bytes().startswith(b"\x89PNG")
     cli("report beam/study.toml")
     assert "deflection ≥ 10" in Path("beam/study.html").read_text(encoding="utf-8")
@@ -94,6 +95,21 @@ def test_runs_can_be_left_at_work_and_collected(cli):
         Path("go").touch()
     assert "2 runs (0 failed)" in cli("run s.toml --budget 2 -q")
     assert folders() == ["0001", "0002"]
+
+
+def test_an_interrupt_can_leave_a_run_at_work(cli):
+    def interrupt():
+        wait_for(Path("s.runs/0001/waiting").exists)
+        signal.raise_signal(signal.SIGTERM)
+
+    Path("hold-0001").touch()
+    threading.Thread(target=interrupt, daemon=True).start()
+    try:
+        cli("run s.toml --budget 1 --leave-running -q", 130)
+    finally:
+        Path("go").touch()
+    assert "1 runs (0 failed)" in cli("run s.toml --budget 1 -q")
+    assert folders() == ["0001"]
 
 
 def test_an_edited_model_is_refused_until_the_change_is_accepted(cli):

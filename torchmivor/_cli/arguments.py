@@ -1,6 +1,7 @@
 """The commands and their flags. Each command is a function of its name, in the module given."""
 
 import argparse
+import os
 from typing import NoReturn
 
 from torchmivor import __version__
@@ -25,7 +26,7 @@ def build_parser() -> argparse.ArgumentParser:
         sub = commands.add_parser(name, help=summary, description=summary)
         sub.set_defaults(module=module)
         if study:
-            sub.add_argument("study", help=study)
+            sub.add_argument("study", type=_study_file, help=study)
         return sub
 
     sub = command("demo", "demo", "compare mivor and mivor+ on Drop-Wave, and save a picture", "")
@@ -92,6 +93,11 @@ def build_parser() -> argparse.ArgumentParser:
 
     _writes_table(command("export", "results", "write every run as a table"))
     return parser
+
+
+def _study_file(name: str) -> str:
+    """A folder stands for the study file that `init` writes into it."""
+    return os.path.join(name, "study.toml") if os.path.isdir(name) else name
 
 
 def _runs(sub: argparse.ArgumentParser) -> None:

@@ -2,6 +2,7 @@
 
 import math
 from argparse import Namespace
+from collections.abc import Sequence
 from pathlib import Path
 
 from torchmivor._cli.subject import Subject, check_destination, check_table_destination, reading
@@ -36,7 +37,7 @@ def export(options: Namespace) -> None:
     subject = Subject.open(options.study)
     runs, space = subject.study.runs, subject.dispatcher.space
     points = [space.named(run.x) for run in runs]
-    columns: list[tuple[str, list[object]]] = [("run", [run.number for run in runs])]
+    columns: list[tuple[str, Sequence[object]]] = [("run", [run.number for run in runs])]
     columns += [(name, [point[name] for point in points]) for name in subject.study.names]
     for name, title in subject.titles.items():
         columns.append((title, [_result_cell(run, name, subject.study.limit) for run in runs]))
@@ -46,7 +47,7 @@ def export(options: Namespace) -> None:
         ("failure_reason", [run.reason for run in runs]),
     ]
     # Scripts read columns by position too, so those that not every study has come last.
-    optional: list[tuple[str, list[object]]] = [
+    optional: list[tuple[str, Sequence[object]]] = [
         *((name, [run.outputs.get(name) for run in runs]) for name in subject.further_outputs),
         ("model_version", [run.version for run in runs]),
         ("job_id", [run.job for run in runs]),

@@ -78,7 +78,7 @@ def _renamed_outputs(before: Subject, config: Config) -> dict[str, str]:
     if had_limit and not has_limit:
         old, new = "y", before.dispatcher.log.notes.get("output", config.output or "y")
     elif has_limit and not had_limit:
-        old, new = config.output, "y"
+        old, new = config.output or "y", "y"
     else:
         return {}
     return {} if old == new else {old: new}
