@@ -24,7 +24,9 @@ _LEFT_OVER, _LEAST_GAIN = 0.02, 0.01  # shares of the half-spaces
 _KNOWN_REGION, _SUSPECT = 0.03, 8.0  # the weight of looking behind a region, and around a surprise
 _RETREAT = 0.8  # the reach shrinks by this with each challenge that the simulator could not run
 _SURE = 3.0  # standard deviations
+_MOST_RUNS = 14  # they leave about 2 % of the half-spaces, in any number of inputs
 _SAME = 1e-4
+_RUNS_AFTER_A_SURPRISE = 4  # before the model may claim again that it is done
 
 
 @dataclass(frozen=True)
@@ -62,6 +64,11 @@ class Challenge:
         self._unanswered = int((made & trials.classes.isnan()).sum())
 
     @property
+    def shaken(self) -> bool:
+        """Whether a surprise has sent the study back to work, and it has hardly begun."""
+        return bool(self._surprises[-_RUNS_AFTER_A_SURPRISE:].any())
+
+    @property
     def passed(self) -> bool:
         return self.next is None and not (self._counted & self._trials.pending).any()
 
@@ -72,7 +79,9 @@ class Challenge:
         worth = self._counted * torch.where(trials.classes.isnan(), 0.5, 1.0)
         gaps, extremes = float(worth[trials.in_gap].sum()), float(worth[~trials.in_gap].sum())
         gaps_due = 2 if len(self._space.weighted_axes) < m else 0
-        if extremes < min(m + 4, 14) - gaps_due and (point := self._most_telling()) is not None:
+        # An output that has shown one kink or jump is likelier to hide another.
+        most = min(m + 4, _MOST_RUNS) * (1 + self._belief.is_pieced)
+        if extremes < most - gaps_due and (point := self._most_telling()) is not None:
             return point, False
         if gaps < max(gaps_due, 2 - extremes) and (point := self._in_widest_gap()) is not None:
             return point, True

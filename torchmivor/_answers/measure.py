@@ -35,7 +35,9 @@ class Shares:
 
 
 class Measure:
-    def __init__(self, survey: Survey, device: torch.device) -> None:
+    def __init__(self, survey: Survey, device: torch.device, *, rough: bool = False) -> None:
+        """A `rough` one takes few samples. Its interval is the wider for it."""
+        self._rough = rough
         self._survey, self._belief, self._device = survey, survey.belief, device
         self._listed = survey.space.size <= _LARGEST // 2
 
@@ -46,7 +48,7 @@ class Measure:
 
     @cached_property
     def reading(self) -> Reading:
-        if self._listed or len(self._belief.U) <= _MANY_RUNS:
+        if self._listed or (len(self._belief.U) <= _MANY_RUNS and not self._rough):
             return Reading(self._belief, self.sample)
         rng = self._survey.rng("reading")
         return Reading(self._belief, self._survey.aim.draw(_SIZE // 4, rng, self._device))
@@ -94,7 +96,7 @@ class Measure:
         if self._listed:
             counts = self._count(self.sample)[0].cpu()
             return counts, [0.0] * len(counts)
-        size, rng = _SIZE, self._survey.rng("counts")
+        size, rng = _SIZE // (4 if self._rough else 1), self._survey.rng("counts")
         while True:
             draws = (
                 self._survey.aim.draw(size // _REPLICATES, rng, self._device)
@@ -107,7 +109,7 @@ class Measure:
             counts = torch.where(counts.mean(0) > 0.5, 1 - complements, counts)
             errors = _STUDENT * counts.std(0) / _REPLICATES**0.5
             excess = float(errors[:3].max()) / max(fine_enough, 1e-300)
-            if excess <= 1 or size > _SIZE:
+            if excess <= 1 or size != _SIZE:
                 return counts.mean(0).clamp(0, 1), errors.tolist()
             size = min(_LARGEST, _SIZE * 2 ** math.ceil(math.log2(min(excess, 8.0) ** 2)))
 

@@ -57,14 +57,18 @@ class Verdict:
 
     @cached_property
     def _exhausted(self) -> bool:
-        return len(self._belief.U) >= self._belief.space.size
+        """Whether every point there is has shown its class."""
+        belief = self._belief
+        if belief.evidence.noise or len(belief.U) < belief.space.size:
+            return False
+        return len(belief.U.unique(dim=0)) >= belief.space.size
 
     def estimate(self) -> Estimate:
         challenged = self._exhausted or self.challenge.passed
         shares, (lower, upper) = self._measure.shares, self._interval(challenged=challenged)
         region_error = math.inf
         if shares.value > 0 and (self._belief.both_classes_seen or self._exhausted):
-            region_error = self._measure.reading.error / shares.value
+            region_error = 0.0 if self._exhausted else self._measure.reading.error / shares.value
         more = (shares.failing, shares.unknown, shares.parts, challenged)
         return Estimate(shares.value, lower, upper, region_error, *more)
 
@@ -72,7 +76,7 @@ class Verdict:
         belief, shares = self._belief, self._measure.shares
         lower, upper = shares.lower, shares.upper
         if self._exhausted:
-            return lower, upper
+            return shares.value, shares.value
         if not challenged:
             class_1, class_2 = self.challenge.blind_spots()
             lower, upper = lower - class_1, upper + class_2
@@ -118,7 +122,7 @@ class Verdict:
     def progress(self) -> Progress:
         if len(self._belief.retests) and self._belief.region.uses_failed:
             return "working"  # a lone failure may be the edge of class 1
-        if not (self._near_tolerance or self._decided()):
+        if not (self._near_tolerance or self._decided()) or self.challenge.shaken:
             return "working"
         if not self.challenge.passed:
             return "waiting" if self.challenge.next is None else "challenging"

@@ -18,7 +18,7 @@ _FEW_INPUTS = 6  # up to here, any point of a region is a fair centre for sampli
 
 # A model tends to trust itself too much. So its expected error is marked up, and is never put
 # below what the latest runs have changed.
-_MARK_UP, _HINDSIGHT, _LEAST_HINDSIGHT = 1.5, 0.2, 4
+_MARK_UP, _HINDSIGHT, _LEAST_HINDSIGHT = 1.9, 0.2, 4
 
 
 class Reading:

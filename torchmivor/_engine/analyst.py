@@ -103,14 +103,14 @@ class Analyst:
 
     # The belief.
 
-    def _fit(self, runs: list[Run], previous: dict[str, Any] | None) -> Fit:
+    def _fit(self, runs: list[Run], previous: dict[str, Any] | None, *, rough: bool = False) -> Fit:
         seed, step = self.settings.seed, sum(run.status == "done" for run in runs)
         evidence = self._evidence(runs, self.log.notes)
         belief, notes = fit_belief(
             evidence, self.settings.kernel, previous, lambda: random.stream(seed, "fit", step)
         )
         survey = Survey(belief, seed)
-        return Fit(runs, notes, survey, Measure(survey, self.device))
+        return Fit(runs, notes, survey, Measure(survey, self.device, rough=rough))
 
     def fit(self, runs: Sequence[Run]) -> Fit:
         finished = [run for run in runs if run.status != "pending"]
@@ -175,7 +175,7 @@ class Analyst:
         history = {}
         for count in sorted(set(counts.round().astype(int).tolist()))[:-1]:
             if self.can_fit(runs := finished[: ends[count - 1]]):
-                fit = self._fit(runs, notes)
+                fit = self._fit(runs, notes, rough=True)
                 history[count], notes = self._verdict(fit, runs, Goal()).estimate(), fit.notes
         return history | {len(ends): final}
 

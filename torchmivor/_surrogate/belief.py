@@ -8,7 +8,7 @@ their means in standard deviations, the score; and given their paths, paths of t
 
 import copy
 from collections.abc import Callable, Mapping
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,7 +22,7 @@ from torchmivor._surrogate.base import Surrogate
 from torchmivor._surrogate.evidence import Evidence
 from torchmivor._surrogate.export import for_botorch
 from torchmivor._surrogate.labels import Failures
-from torchmivor._surrogate.output import CERTAIN, Latents, Output
+from torchmivor._surrogate.output import CERTAIN, TAIL_END, Latents, Output
 from torchmivor._surrogate.process import Process
 
 _TINY = 1e-100  # the margin of a tie, whose sign is all that matters
@@ -97,6 +97,13 @@ class Belief(Surrogate):
         return self.has_failures or any(varied)
 
     @property
+    def is_pieced(self) -> bool:
+        """Whether some output has several modes, or a jump."""
+        return any(
+            len(o.models) > 1 or o.levels or o.models[0].process.jumps for o in self.models.values()
+        )
+
+    @property
     def has_failures(self) -> bool:
         return self._failing is not None
 
@@ -141,10 +148,17 @@ class Belief(Surrogate):
         margin = margin.nan_to_num(0.0).clamp(-CERTAIN, CERTAIN)
         margin = margin.masked_fill(margin == 0, -_TINY if comparison.strict else _TINY)
         for name, output in outputs.items():
-            for level, process in output.levels:
-                there = _scaled(process, latents, scales)
-                holds = comparison.holds(values | {name: torch.full_like(U[:, 0], level)}) == 1
-                margin = torch.where(holds, margin.maximum(there), margin.minimum(-there))
+            for level in output.levels:
+                if level.model and comparison.threshold:
+                    other = comparison.threshold[2] * output.above(
+                        comparison, U, latents, scales, level.model
+                    )
+                else:
+                    holds = comparison.holds(values | {name: level.at(U)}) == 1
+                    other = torch.where(holds, CERTAIN, -CERTAIN).to(margin)
+                there = _scaled(level.process, latents, scales)
+                # One margin or the other; and where they agree, it does not matter which.
+                margin = other.minimum(there).maximum(margin.minimum(other.maximum(-there)))
         return margin
 
     def _fails(self, U: Tensor, latents: Latents, scales: Latents | None) -> Tensor:
@@ -244,7 +258,10 @@ class Belief(Surrogate):
         for key, process in self._processes.items():
             mean, deviation, correlation = process.joint(U)
             noise = random.normal(random.draw_key(rng), count, len(U), U.device)
-            paths[key] = mean + spread * deviation * (noise @ _root(correlation).T)
+            noise = spread * (noise @ _root(correlation).T)
+            if any(key in output.hemmed_in for output in self.models.values()):
+                noise = TAIL_END * (noise / TAIL_END).tanh()
+            paths[key] = mean + deviation * noise
         return Scores(*(margin.expand(count, -1) for margin in self._bracketed(U, paths)))
 
     def paths(self, U: Tensor, count: int, rng: np.random.Generator) -> Tensor:
@@ -293,6 +310,23 @@ class Belief(Surrogate):
     def leave_one_out(self) -> dict[str, tuple[Tensor, Tensor, Tensor]]:
         """For each output: its values, their predictions when left out, and the errors in σ."""
         return {name: output.leave_one_out() for name, output in self.models.items()}
+
+    def unformed_modes(self) -> list[tuple[Tensor, Callable[[Tensor], Tensor]]]:
+        """For each mode with too few runs to fix its slope: those runs, and a function that
+        says how much a run at each unit point would add."""
+
+        def worth(output: Output, own: Process, U: Tensor) -> Tensor:
+            moments = {m.process: self._processes[m.process].predict(U) for m in output.models}
+            mean, deviation = moments.pop(own)
+            leads = [output.side * (mean - m) / deviation.hypot(s) for m, s in moments.values()]
+            return deviation * torch.special.ndtr(torch.stack(leads).amin(0)) ** 6
+
+        return [
+            (model.data.U[model.data.exact], partial(worth, output, model.process))
+            for output in self.models.values()
+            for model in output.models[: len(output.models) * (len(output.models) > 1)]
+            if model.data.exact.sum() < self.space.d + 3
+        ]
 
     def for_botorch(self, like: Tensor) -> Any:
         """A copy of the outputs' models in the user's units, on the device of `like`."""

@@ -80,14 +80,15 @@ class Evidence:
     @cached_property
     def irregular(self) -> Tensor:
         """Runs that stand on no grid, so that their outputs cannot tie by design."""
-        irregular = ~self.designed & self.expected.isnan()
-        if self.designed.sum() > 3:
-            U = self.U[self.designed].sort(0).values
-            gaps = U.diff(dim=0)
+        ordinary, space = self.expected.isnan(), self.frame.space
+        inputs = list(space.inputs.values())
+        axes = [axis for axis in space.numeric_axes if not inputs[space.axis_columns[axis]].levels]
+        gaps = self.U[self.designed][:, axes].sort(0).values.diff(dim=0)
+        if len(gaps) > 2 and axes and (gaps < 1e-9).double().mean(0).max() < 0.2:  # no factorial
             steps = gaps / gaps.masked_fill(gaps < 1e-9, torch.inf).amin(0)
             if ((steps - steps.round()).abs() > 1e-3).any():
-                irregular = self.expected.isnan()
-        return irregular
+                return ordinary
+        return ordinary & ~self.designed
 
     def data(self, y: Tensor, reference: float = 0.0) -> Data:
         fields = (self.U, y, y, y, self.numbers, self.remote)

@@ -70,18 +70,18 @@ class InUserUnits(OutcomeTransform):
         y, slope = self.warp.decode(t, self._where(U, t))
         return y.to(t), slope.to(t)
 
-    def level_scores(self, U: Tensor) -> list[tuple[float, Tensor]]:
+    def level_scores(self, U: Tensor) -> list[tuple[Tensor, Tensor]]:
         """Each level, and by how many standard deviations the output is expected to be at it."""
-        points = U.detach().reshape(-1, U.shape[-1])
+        points, shape = U.detach().reshape(-1, U.shape[-1]), U.shape[:-1]
         return [
-            (level, torch.div(*process.predict(points)).view(U.shape[:-1]))
-            for level, process in self.levels
+            (level.at(points).view(shape), torch.div(*level.process.predict(points)).view(shape))
+            for level in self.levels
         ]
 
-    def _shown(self, smooth: Tensor, scores: list[tuple[float, Tensor]]) -> Tensor:
+    def _shown(self, smooth: Tensor, scores: list[tuple[Tensor, Tensor]]) -> Tensor:
         y = smooth.clamp(*self.clip)
         for level, score in scores:
-            y = torch.where(score >= 0, level, y)
+            y = torch.where(score >= 0, level.to(y), y)
         return y
 
     def outputs(self, t: Tensor, U: Tensor) -> Tensor:
@@ -103,7 +103,7 @@ class InUserUnits(OutcomeTransform):
         slope, added = slope * (not self.flat), torch.zeros_like(smooth)
         for level, score in scores:
             p = torch.special.ndtr(score).to(smooth)
-            gap = torch.where(p * (1 - p) > _UNLIKELY, level - smooth, 0.0)
+            gap = torch.where(p * (1 - p) > _UNLIKELY, level.to(smooth) - smooth, 0.0)
             slope, added = slope * (1 - p).sqrt(), (1 - p) * (added + p * gap.square())
         mean = self._shown(smooth, scores)
         return GPyTorchPosterior(_normal(mean, normal.covariance_matrix, slope, added))

@@ -1,5 +1,8 @@
 """The coordinates that the models work in, and the terms that a trend may use."""
 
+from enum import IntEnum
+
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -8,16 +11,31 @@ from torchmivor._support import random
 from torchmivor._support.devices import HOST, upload
 
 _KNOTS = 512  # linear interpolation between them errs by about 1e-5 of an input's spread
-_MOST_PAIRED = 10  # past this many inputs, products of two outnumber the runs of a usual study
+_MOST_PAIRED = 5  # with more inputs, the products of two fit more noise than signal
+_LEAST_RATIO = 0.02  # of the median: towards 0 and below, the logarithm is held here
 _WILDEST = 1e3  # standard deviations; a term that grows further would swamp the others
+
+
+class Group(IntEnum):
+    LINEAR = 0
+    SKEWED = 1
+    """The coordinate of an input that is linear neither in it nor in its logarithm."""
+    SQUARE = 2
+    PRODUCT = 3
+    EXPONENTIAL = 4
+    """The value of an input whose coordinate is its logarithm."""
+    VALUE = 5
+    LOGARITHM = 6
 
 
 class Frame:
     """Unit points as standard deviations from the inputs' mean.
 
-    The trend has groups of terms: the coordinates, their squares, their products, and a second
-    view of each input. That is its value in the user's units if its axis is not linear in those,
-    and otherwise its logarithm. Sums and power laws are then both simple.
+    The trend's terms are the coordinates, their squares, their products, and other views of each
+    input: its value in the user's units, and its logarithm. Sums and power laws are then both simple.
+
+    Attributes:
+        groups: The `Group` of each term. The runs decide how much each group counts.
     """
 
     def __init__(self, space: Space) -> None:
@@ -26,12 +44,15 @@ class Frame:
         if space.constrained and not space.weighted_axes:
             U = space.candidates(0, 2048, HOST)[0].double()
         self.centre, self.spread = U.mean(0), U.std(0, correction=0).clamp_min(0.02)
-        axes, tables = _second_views(space, U)
+        axes, tables, views = _other_views(space, U)
         numeric = torch.tensor(space.numeric_axes, dtype=torch.long, device=HOST)
         paired = self.d if self.d <= _MOST_PAIRED else 0
         first, second = torch.triu_indices(paired, paired, 1, device=HOST)
         self._tensors = {HOST: (self.centre, self.spread, numeric, first, second, axes, tables)}
-        self.group_sizes = [self.d, len(numeric), len(first), len(axes)]
+        linear = np.full(self.d, Group.LINEAR)
+        linear[axes.numpy()[np.array(views) == Group.VALUE]] = Group.SKEWED
+        others = [*[Group.SQUARE] * len(numeric), *[Group.PRODUCT] * len(first), *views]
+        self.groups = np.array([*linear, *others], dtype=int)
 
     def __deepcopy__(self, memo: object) -> "Frame":
         return self  # it never changes
@@ -67,23 +88,32 @@ def _interpolate(tables: Tensor, U: Tensor) -> Tensor:
     return torch.lerp(tables.gather(1, knot), tables[:, 1:].gather(1, knot), place - knot)
 
 
-def _second_views(space: Space, sample: Tensor) -> tuple[Tensor, Tensor]:
-    """The axes that have a second view, and its standardised values at the knots."""
+def _other_views(space: Space, sample: Tensor) -> tuple[Tensor, Tensor, list[Group]]:
+    """The axis of each further term, its standardised values at the knots, and its group."""
     knots = torch.linspace(0, 1, _KNOTS + 1, dtype=torch.float64, device=HOST)
     X, inputs = space.from_unit(knots[:, None].repeat(1, space.d)), list(space.inputs.values())
-    axes, tables = [], [knots.new_empty(0, _KNOTS + 1)]
+    axes, tables, groups = [], [knots.new_empty(0, _KNOTS + 1)], []
+
+    def straight(x: Tensor) -> bool:
+        return bool((x - torch.lerp(x[0], x[-1], knots)).abs().max() < 1e-6 * (x[-1] - x[0]))
+
     for axis in space.numeric_axes:
-        column = space.axis_columns[axis]
-        x = X[:, column]
-        if inputs[column].levels:
+        x, at = X[:, space.axis_columns[axis]], sample[None, :, axis]
+        if inputs[space.axis_columns[axis]].levels:
             continue
-        if (x - torch.lerp(x[0], x[-1], knots)).abs().max() < 1e-6 * (x[-1] - x[0]):
-            if x[0] <= 0:
-                continue
-            x = x.log()
-        typical = _interpolate(x[None], sample[None, :, axis])
-        x = (x - typical.mean()) / typical.std()
-        if x.abs().max() < _WILDEST:
-            axes.append(axis)
-            tables.append(x[None])
-    return torch.tensor(axes, dtype=torch.long, device=HOST), torch.cat(tables)
+        typical, views = _interpolate(x[None], at), {}
+        if x[0] > 0 and straight(x.log()):
+            views[Group.EXPONENTIAL] = x
+        else:
+            if not straight(x):
+                views[Group.VALUE] = x
+            if typical.min() > 0:
+                least = x[0] if x[0] > 0 else _LEAST_RATIO * typical.median()
+                views[Group.LOGARITHM] = x.clamp_min(least).log()
+        for group, view in views.items():
+            typical = _interpolate(view[None], at)
+            if (view := (view - typical.mean()) / typical.std()).abs().max() < _WILDEST:
+                axes.append(axis)
+                tables.append(view[None])
+                groups.append(group)
+    return torch.tensor(axes, dtype=torch.long, device=HOST), torch.cat(tables), groups

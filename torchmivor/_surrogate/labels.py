@@ -6,6 +6,7 @@ from scipy.optimize import nnls
 from torch import Tensor
 
 from torchmivor._surrogate.data import Data
+from torchmivor._surrogate.frame import Group
 from torchmivor._surrogate.model import Model
 from torchmivor._surrogate.process import Process
 from torchmivor._surrogate.selection import AUTO, WITH_TREND, Notes, Selection
@@ -28,7 +29,7 @@ def fit_labels(data: Data, labels: Tensor, notes: Notes) -> Process:
         clash = exact_distances(data.U, data.U[~true]).amin(1) < 1e-9
         data = data.rows(~(true & clash))
     if data.y.min() == data.y.max():
-        return Model(WITH_TREND, data, {"group": [-12.0] * len(data.frame.group_sizes)}).process
+        return Model(WITH_TREND, data, {"group": [-12.0] * len(Group)}).process
     return Selection(data, AUTO, notes, np.random.default_rng(0)).fit().process
 
 

@@ -13,8 +13,9 @@ import torch
 from scipy.linalg import lapack
 
 from torchmivor._surrogate.data import Data
+from torchmivor._surrogate.frame import Group
 from torchmivor._surrogate.recipes import Array, Recipe, length_rates, term_variances
-from torchmivor._surrogate.warp import Floored, Warp
+from torchmivor._surrogate.warp import Floored, Warp, depth
 from torchmivor.kriging import KERNELS, smallest_nugget
 
 UNFIT = 1e9  # finite, so that a line search backs off
@@ -37,11 +38,11 @@ class Prior:
 
 PRIORS = {
     "length": Prior(1.3, (-5, 7)),
-    "each length": Prior(1.0, (-9, 9), heavy=True),
+    "each length": Prior(0.8, (-9, 9), heavy=True),
     "directions": Prior(1.0, (-50, 50), heavy=True),
     # A trend a million times the rest leaves digits enough to factorise their sum.
     "group": Prior(5.0, (-12, 14)),
-    "each term": Prior(1.5, (-14, 14), heavy=True),
+    "each term": Prior(0.8, (-14, 14), heavy=True),
     "slack": Prior(8.0, (-18, 12)),
     "remote": Prior(8.0, (-20, 20)),
     "floor": Prior(1.5, (-4, 4)),
@@ -62,8 +63,8 @@ def inverse_factor(K: Array) -> Array | None:
 
 
 def _rounded(t: torch.Tensor) -> torch.Tensor:
-    """Far below what the nugget resolves. It makes the search the same in any units."""
-    return (t * 2**26).round() / 2**26
+    """Below what the nugget resolves. It makes the search the same in any units."""
+    return (t * 2**22).round() / 2**22
 
 
 class Likelihood:
@@ -86,8 +87,10 @@ class Likelihood:
         self._profiles = {k: v.numpy() for k, v in recipe.slack_profiles(data, t).items()}
         self._targets = _rounded(t).numpy() if stand_ins is None else stand_ins[0]
         self._scale = Warp(data).scale
-        z = _rounded((data.y - data.reference) / self._scale)
-        self._plain = data.with_outputs(z).changed(reference=0.0, scale=1.0)
+        self._z, self._uncentred = (
+            _rounded((data.y - data.reference) / self._scale).numpy(),
+            S.numpy(),
+        )
 
     def __call__(self, blocks: dict[str, Array]) -> tuple[float, dict[str, Array]]:
         if self.recipe.warp is not Floored:
@@ -103,30 +106,30 @@ class Likelihood:
 
     def floor(self, blocks: dict[str, Array]) -> float:
         """The block "floor" as it is stored."""
-        free = (torch.from_numpy(blocks[name]) for name in ("floor", "tilt") if name in blocks)
-        return float(self._warp(*free).curvature) / self._scale
+        z, share = self._tilted(blocks)
+        return share / depth(z, share)[0] / self._scale
 
-    def _warp(self, floor: torch.Tensor, tilt: torch.Tensor | None = None) -> Floored:
-        warp = Floored(self._plain, tilt=tilt)
-        warp.approach(floor[0].tanh())
-        return warp
+    def _tilted(self, blocks: dict[str, Array]) -> tuple[Array, float]:
+        z = self._z * np.exp(-self._uncentred @ blocks["tilt"]) if "tilt" in blocks else self._z
+        return z, math.tanh(blocks["floor"][0]) + 1e-7
 
     def _through_the_warp(self, blocks: dict[str, Array]) -> tuple[float, dict[str, Array]]:
-        with torch.inference_mode(False), torch.enable_grad():
-            free = {
-                name: torch.from_numpy(blocks[name].copy()).requires_grad_()
-                for name in ("floor", "tilt")
-                if name in blocks
-            }
-            warp = self._warp(*free.values())
-            t = warp.encode(self._plain.y, self.data.U)
-            stretch = (warp.decode(t, self.data.U)[1] / warp.scale).log().mean() * (len(t) - 1)
-            value, gradient, by_target = self._of_targets(blocks, t.detach().numpy())
-            slopes = torch.autograd.grad(
-                t @ torch.from_numpy(by_target) + stretch, [*free.values()]
-            )
-        gradient |= {name: slope.numpy() for name, slope in zip(free, slopes, strict=True)}
-        return value + stretch.item(), gradient
+        """t = log(1 + κz) / κ, whose slope joins the likelihood so that warps compare."""
+        z, share = self._tilted(blocks)
+        reach, deepest = depth(z, share)
+        curvature, weight = share / reach, 1 - 1 / len(z)
+        height = 1 + curvature * z
+        t = np.log1p(curvature * z) / curvature
+        value, gradient, by_t = self._of_targets(blocks, t)
+        value += weight * curvature * t.sum()
+        by_curvature = by_t @ (z / height - t) / curvature + weight * (z / height).sum()
+        gradient["floor"] = np.array([by_curvature / reach * (1 - share**2)])
+        if "tilt" in blocks:
+            S = self._uncentred
+            value += weight * (S @ blocks["tilt"]).sum()
+            by_run = weight - (by_t + weight * curvature) * z / height
+            gradient["tilt"] = by_run @ S + by_curvature * curvature * S[deepest]
+        return value, gradient
 
     def _of_targets(
         self, blocks: dict[str, Array], t: Array
@@ -167,9 +170,8 @@ class Likelihood:
             # From the factor: W itself has lost the digits that a strong trend needs.
             each = np.square(root @ terms).sum(0) - np.square(a @ terms) / variance
             each = (each + rounding * diagonal.sum() * np.square(terms).sum(0)) / 2
-            groups = np.repeat(np.arange(len(frame.group_sizes)), frame.group_sizes)
             gradient["each term"] = each
-            gradient["group"] = np.bincount(groups, each, len(frame.group_sizes))
+            gradient["group"] = np.bincount(frame.groups, each, len(Group))
         return value, gradient | self._by_length(W, coordinates, slopes), a / variance
 
     def _stationary(self, coordinates: Array) -> tuple[Array, Array]:

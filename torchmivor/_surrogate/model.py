@@ -26,8 +26,9 @@ class Model:
         data: Data,
         parameters: Parameters | None,
         start: tuple[Array, Array] | None = None,
+        variance: float | None = None,
     ) -> None:
-        """`start` may give the stand-ins of a like model, to save sweeps."""
+        """`start` may give the stand-ins of a like model, to save sweeps. `variance` fixes σ²."""
         self.recipe, self.data, self.parameters = recipe, data, parameters
         self.blocks = blocks = recipe.blocks(data, parameters)
         self.warp, self.covariance = (
@@ -41,12 +42,13 @@ class Model:
         ripple = float(slack.min()) if recipe.ripple else 0.0
         if not data.noise:
             restored = slack > 0
-        variance, self.stand_ins = None, None
-        if not data.exact.all() and (data.y.min() < data.y.max()):
-            variance = math.exp(blocks["variance"][0]) if "variance" in blocks else 1.0
+        self.stand_ins = None
+        if not data.exact.all() and (variance or data.y.min() < data.y.max()):
+            variance = variance or math.exp(blocks.get("variance", [0.0])[0])
             self.stand_ins = self._stand_ins(slack, variance, start)
             targets, noise = map(torch.from_numpy, self.stand_ins)
             slack, restored = slack + noise / variance, restored & data.exact
+        self._estimated = variance is None
         sites = Sites(data.U, targets, slack, restored, ~data.exact, data.numbers)
         jumps = recipe.slack_from is not None
         self.process = Process(
@@ -72,10 +74,14 @@ class Model:
     def freedom(self) -> float:
         """The price, in log likelihood, of what was chosen from the data."""
         recipe, d = self.recipe, self.data.frame.d
-        count = recipe.directions * (d - (recipe.directions + 1) / 2) + (recipe.parts - 1) * d
+        # An angle lets a model fit more noise than a plain coefficient would.
+        count = 1.4 * recipe.directions * (d - (recipe.directions + 1) / 2) + (recipe.parts - 1) * d
+        count += recipe.trend + 2 * recipe.ripple + ("floor" in self.blocks) + recipe.tilted * d
+        # As in Hurvich and Tsai's criterion, each costs more as they near the number of runs.
+        spare = len(self.data) - recipe.trend * d
+        count *= min(5.0, spare / max(spare - count, 1e-9)) if spare > 0 else 1
         if recipe.slack_from is not None:
             count += int((self.process.sites.slack > 0).sum())
-        count += recipe.trend + 2 * recipe.ripple + ("floor" in self.blocks) + recipe.tilted * d / 2
         return count + penalty({k: v for k, v in self.blocks.items() if k != "directions"}) / 2
 
     def class_loss(self) -> float:
@@ -89,7 +95,7 @@ class Model:
         """How many standard deviations each run is above its prediction from the others."""
         error, variance = self.process.left_out
         z, n = error / variance.sqrt(), len(error)
-        if self.stand_ins is None:  # σ² must not have the run itself in it
+        if self._estimated:  # σ² must not have the run itself in it
             z = z * ((n - 1) / (n - z.square()).clamp_min(1e-9)).sqrt()
         return z
 

@@ -1,7 +1,8 @@
 """All that is believed of one output: its modes, and the levels that it may jump to."""
 
 from collections.abc import Mapping, Sequence
-from functools import reduce
+from functools import cached_property, reduce
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -14,16 +15,33 @@ from torchmivor._surrogate.labels import fit_labels
 from torchmivor._surrogate.model import Model
 from torchmivor._surrogate.modes import Modes
 from torchmivor._surrogate.process import Process
-from torchmivor._surrogate.quirks import recognise
+from torchmivor._surrogate.quirks import holds_at, recognise
 from torchmivor._surrogate.selection import AUTO, Notes, Selection
 
 Latents = Mapping[Process, Tensor]
 """For each process, values at the same points: its mean, its deviation, or paths."""
 
 _MOST_RUNS_IN_MODES, _MOST_INPUTS_IN_MODES = 400, 30  # past these, sorting runs takes too long
-_RECONSIDER_GROWTH = 1.25
+_RECONSIDER_GROWTH, _SHAKEN_GROWTH = 1.25, 1.08  # of the runs; the second after a surprise
 _HANDICAP_OF_MODES = 5.0  # in log likelihood, so that modes are not taken up by chance
+TAIL_END = 2.5
+"""Standard deviations. Bounds cut a mode's tail off, but their stand-ins give it a normal one,
+which over the bulk of the inputs would outweigh any rare class. So it is ended about here."""
 _OUTLIER = 5.0  # standard deviations
+
+
+class Level(NamedTuple):
+    """A value that stands apart, and a process that is above 0 where it occurs."""
+
+    value: float
+    process: Process
+    model: Model | None
+    """Of how the output varies there, if it does."""
+
+    def at(self, U: Tensor) -> Tensor:
+        if self.model is None:
+            return torch.full_like(U[:, 0], self.value)
+        return self.model.warp.decode(self.model.process.mean(U), U)[0]
 
 
 class Output:
@@ -32,7 +50,7 @@ class Output:
     Attributes:
         models: One for each mode; most outputs have one.
         side: 1 if the output is the largest of its modes, -1 if it is the smallest.
-        levels: Each value that stands apart, and a process that is above 0 where it occurs.
+        levels: The values that stand apart.
     """
 
     def __init__(
@@ -45,34 +63,71 @@ class Output:
         rng: np.random.Generator,
     ) -> None:
         self.data, self.quirks = data, recognise(data, thresholds, irregular)
-        self.levels = [
-            (value, fit_labels(data, at_level, notes.setdefault(f"level {i}", {})))
-            for i, (value, at_level) in enumerate(self.quirks.levels)
-        ]
         self.side, self.models = _fit(self.quirks.rest, kernel, notes, rng)
+        apart: list[tuple[float, Tensor, Model | None]] = [
+            (*level, None) for level in self.quirks.levels
+        ]
+        if self.side == 0:  # neither side of a jump bounds the other, so each gets its own choice
+            main, past = (
+                Selection(
+                    model.data.changed(scale=None), kernel, notes.setdefault(name, {}), rng
+                ).fit()
+                for model, name in zip(
+                    sorted(self.models, key=lambda model: int(model.data.numbers[0])),
+                    ("before the jump", "past the jump"),
+                    strict=True,
+                )
+            )
+            self.side, self.models = 1.0, [main]
+            at_level = torch.isin(data.numbers, past.data.numbers)
+            apart.append((float(past.data.y.median()), at_level, past))
+        self.levels = [
+            Level(value, fit_labels(data, at_level, notes.setdefault(f"level {i}", {})), model)
+            for i, (value, at_level, model) in enumerate(apart)
+        ]
 
     @property
     def processes(self) -> list[Process]:
         modes = [] if self.quirks.flat else [model.process for model in self.models]
-        return modes + [process for _, process in self.levels]
+        beyond = [level.model.process for level in self.levels if level.model]
+        return modes + beyond + [level.process for level in self.levels]
+
+    @cached_property
+    def hemmed_in(self) -> set[Process]:
+        """The modes that other modes' runs bound."""
+        bounded = {model.process for model in self.models if not model.data.exact.all()}
+        return bounded if len(self.models) > 1 else set()
 
     def _extreme(self, values: Sequence[Tensor]) -> Tensor:
         return reduce(torch.maximum if self.side > 0 else torch.minimum, values)
 
     def above(
-        self, comparison: Comparison, U: Tensor, latents: Latents, scales: Latents | None
+        self,
+        comparison: Comparison,
+        U: Tensor,
+        latents: Latents,
+        scales: Latents | None,
+        model: Model | None = None,
     ) -> Tensor:
-        """How far the output is above a threshold's limit, levels aside, in units of `scales`."""
+        """How far the output is above a threshold's limit, in units of `scales`.
+
+        That is by `model` if one is given, and else by the modes; levels are left aside.
+        """
         assert comparison.threshold is not None
         limit = self.quirks.limits.get(comparison, comparison.threshold[1])
         if self.quirks.flat:
-            return torch.full_like(U[:, 0], CERTAIN * np.sign(float(self.quirks.rest.y[0]) - limit))
+            side = 1 if holds_at(comparison, float(self.quirks.rest.y[0])) else -1
+            return torch.full_like(U[:, 0], CERTAIN * side * comparison.threshold[2])
         heights = []
-        for model in self.models:
-            height = latents[model.process]
-            if limit != model.warp.reference:
-                height = height - model.warp.encode(torch.full_like(U[:, 0], limit), U)
-            heights.append(height if scales is None else height / scales[model.process])
+        for mode in [model] if model else self.models:
+            height = latents[mode.process]
+            if limit != mode.warp.reference:
+                height = height - mode.warp.encode(torch.full_like(U[:, 0], limit), U)
+            if scales is not None:
+                height = height / scales[mode.process]
+                if mode.process in self.hemmed_in:
+                    height = height * (1 + (height / TAIL_END).clamp(-10, 10) ** 4)
+            heights.append(height)
         return self._extreme(heights)
 
     def smooth(
@@ -89,7 +144,7 @@ class Output:
     def value(self, U: Tensor, means: Latents, deviations: Latents, z: float = 0.0) -> Tensor:
         """The output as the user would see it, `z` standard deviations above its median."""
         value = self.smooth(U, means, deviations, z).clamp(*self.quirks.clip)
-        for level, process in self.levels:
+        for level, process in ((level.at(U), level.process) for level in self.levels):
             towards = torch.where(value < level, z, -z) * deviations[process]
             value = torch.where(means[process] + towards >= 0, level, value)
         return value
@@ -102,7 +157,7 @@ class Output:
             variance = torch.where(
                 value == smooth, (slope * deviations[model.process]) ** 2, variance
             )
-        for level, process in self.levels:
+        for level, process in ((level.at(U), level.process) for level in self.levels):
             p = torch.special.ndtr(means[process] / deviations[process])
             leap = torch.where(p * (1 - p) > 1e-6, p * (1 - p) * (level - smooth).square(), 0.0)
             variance = (1 - p) * variance + leap
@@ -111,7 +166,7 @@ class Output:
     def leave_one_out(self) -> tuple[Tensor, Tensor, Tensor]:
         """The outputs that were modelled as numbers, their predictions, and the errors in σ."""
         columns = []
-        for model in self.models:
+        for model in [*self.models, *(level.model for level in self.levels if level.model)]:
             data, (error, variance) = model.data, model.process.left_out
             prediction = model.process.sites.targets - error
             variance = (
@@ -135,22 +190,33 @@ def _fit(
     data: Data, kernel: str, notes: Notes, rng: np.random.Generator
 ) -> tuple[float, list[Model]]:
     """One model, or modes if those explain the runs clearly better."""
+
+    def usable(modes: Modes) -> bool:
+        sizes = [len(model.data) for model in modes.models]
+        return len(sizes) > 1 and (modes.side != 0 or min(sizes) > 2)
+
     n, d = data.U.shape
     suited = kernel == AUTO and bool(data.exact.all()) and not data.noise
-    suited &= d + 6 <= n <= _MOST_RUNS_IN_MODES and d <= _MOST_INPUTS_IN_MODES
+    suited &= d + 6 <= n <= _MOST_RUNS_IN_MODES and 1 < d <= _MOST_INPUTS_IN_MODES
     earlier = notes.pop("modes", {})
     modes = Modes.resumed(data, earlier) if earlier and suited else None
-    if modes is None or n >= _RECONSIDER_GROWTH * earlier["since"]:
+    growth = _SHAKEN_GROWTH if modes and modes.shaken else _RECONSIDER_GROWTH
+    if modes is None or not usable(modes) or n >= growth * earlier["since"]:
         known = notes.get("last_run", 0)
         selection = Selection(data, kernel, notes, rng)
         single = selection.fit()
-        if not suited or data.y.min() == data.y.max() or not (modes or selection.reselected):
+        due = modes or selection.reselected or selection.surprised
+        if not suited or data.y.min() == data.y.max() or not due:
             return 1.0, [single]
         rivals = [modes.settled()] if modes else []
         to_beat = single.deviance() + single.freedom() - _HANDICAP_OF_MODES * (modes is None)
-        for side, owner in _guesses(data, selection.before, known, rng):
+        for side, owner in _guesses(data, None if modes else selection.before, known, rng):
             rivals.append(Modes(data, side, owner).settled())
-        rivals = [rival for rival in rivals if len(rival.models) > 1 and rival.price < to_beat]
+        pairs = [rival for rival in rivals if len(rival.models) == 2]
+        rivals += [
+            rival.with_side(side) for rival in pairs for side in ((0,) if rival.side else (1, -1))
+        ]
+        rivals = [rival for rival in rivals if usable(rival) and rival.price < to_beat]
         if not rivals:
             return 1.0, [single]
         modes, earlier["since"] = min(rivals, key=lambda rival: rival.price), n

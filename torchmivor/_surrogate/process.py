@@ -302,6 +302,10 @@ class Process:
         error, variance = self.solution.leave_one_out()
         return error.cpu(), variance.cpu() * self.variance
 
+    def innovations(self) -> Tensor:
+        """The standard deviation at each run, slack included, given only the runs before it."""
+        return self.solution.L.diagonal().cpu() * math.sqrt(self.variance)
+
     def deviance(self) -> float:
         """Minus the log likelihood of the targets, with the mean integrated out."""
         n, solution = len(self.sites.U) - 1, self.solution

@@ -19,6 +19,7 @@ from torchmivor._surrogate.recipes import Array
 
 _HUGE = 1e6  # times every other output and limit: no physical output leaps so far
 _APART = 0.5  # of the others' range: a repeated value beyond such a gap is not their plateau
+_FAR_APART = 10.0  # the same on a grid, where ties come by design
 _NEAR_THE_LIMIT = 0.1  # of the range: a plateau further away does not disturb the boundary
 _FINEST_STEP, _COARSE_STEP = 1e-5, 2e-3  # of the range: too fine to recognise; worth bounds
 
@@ -58,7 +59,7 @@ def recognise(data: Data, comparisons: Sequence[Comparison], irregular: Tensor) 
             at_rest &= ~at_level
     values, flat = np.unique(y[at_rest]), False
     if len(values) == 2 < at_rest.sum() and not data.noise:
-        if any(_holds(c, values[0]) != _holds(c, values[1]) for c in comparisons):
+        if any(holds_at(c, values[0]) != holds_at(c, values[1]) for c in comparisons):
             levels.append((float(values[1]), y == values[1]))
             at_rest, flat = y == values[0], True
     elif len(values) > 2 and (data.noise or not _step(y[at_rest], irregular.numpy()[at_rest])):
@@ -66,11 +67,8 @@ def recognise(data: Data, comparisons: Sequence[Comparison], irregular: Tensor) 
             (values[-1], values[-1] - values[-2], values[-2] - values[0]),
             (values[0], values[1] - values[0], values[-1] - values[1]),
         ):
-            if (
-                ((y == end) & irregular.numpy()).any()
-                and (y == end).sum() > 1
-                and gap > _APART * span
-            ):
+            apart = _APART if irregular.numpy()[y == end].any() else _FAR_APART
+            if (y == end).sum() > 1 and gap > apart * span:
                 levels.append((float(end), y == end))
                 at_rest &= y != end
     rest = torch.from_numpy(at_rest)
@@ -80,7 +78,7 @@ def recognise(data: Data, comparisons: Sequence[Comparison], irregular: Tensor) 
     return quirks
 
 
-def _holds(comparison: Comparison, value: float) -> bool:
+def holds_at(comparison: Comparison, value: float) -> bool:
     assert comparison.threshold is not None
     _, limit, sign = comparison.threshold
     return sign * (value - limit) > 0 or (value == limit and not comparison.strict)

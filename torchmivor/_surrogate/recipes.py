@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchmivor._surrogate.covariance import Covariance
 from torchmivor._surrogate.data import Data
-from torchmivor._surrogate.frame import Frame
+from torchmivor._surrogate.frame import Frame, Group
 from torchmivor._surrogate.warp import Floored, Warp
 
 Array = NDArray[np.float64]
@@ -43,14 +43,14 @@ class Recipe:
 
     def block_sizes(self, data: Data) -> dict[str, int]:
         """Logarithms, but for "directions", "floor" and "tilt". Each "each ..." adds to the last."""
-        d, groups = data.frame.d, data.frame.group_sizes
+        d = data.frame.d
         slack = data.noise or self.ripple or self.slack_from is not None
         sizes = {
             "length": 1,
             "each length": self.parts * d,
             "directions": self.directions * d,
-            "group": self.trend * len(groups),
-            "each term": self.trend * sum(groups),
+            "group": self.trend * len(Group),
+            "each term": self.trend * len(data.frame.groups),
             "slack": int(slack),
             "remote": int(data.remote.any()),
             "floor": int(self.warp is Floored),
@@ -108,6 +108,5 @@ def length_rates(frame: Frame, blocks: dict[str, Array]) -> Array:
 
 def term_variances(frame: Frame, blocks: dict[str, Array]) -> Array:
     """With all blocks at 0, each group of terms has the variance of the stationary part."""
-    sizes = frame.group_sizes
-    group = np.repeat(blocks["group"] - np.log(np.maximum(sizes, 1)), sizes)
-    return np.exp(group + blocks["each term"])
+    sizes = np.bincount(frame.groups)[frame.groups]
+    return np.exp(blocks["group"][frame.groups] + blocks["each term"]) / sizes

@@ -27,7 +27,7 @@ Blocks = dict[str, Array]
 
 # Evaluations for a descent from the last values, and from nothing.
 _WARM, _COLD = 15, 50
-_GOOD_ENOUGH = 0.02  # a gain in log likelihood that would change no decision
+_GOOD_ENOUGH = 0.004  # a gain in log likelihood that would change no decision
 _OTHER_LENGTHS, _SHORTEST_BESIDE_NOISE = (-2.0, -1.0, 0.0, 1.0), -0.6
 # Stand-ins hold only near the hyperparameters that they were made for.
 _ROUNDS_WITH_BOUNDS, _STEP_WITH_BOUNDS = 2, 0.8
@@ -89,24 +89,38 @@ def _descend(
         low[np.repeat([name.endswith("length") for name in names], sizes)] = _SHORTEST_BESIDE_NOISE
     point = np.concatenate(list(blocks.values())).clip(low, high)
     low, high = np.maximum(low, point - farthest), np.minimum(high, point + farthest)
-    best = [UNFIT, point]
 
     def split(flat: Array) -> Blocks:
         return {n: flat[end - size : end] for n, size, end in zip(names, sizes, ends, strict=True)}
 
-    def objective(scaled: Array) -> tuple[float, Array]:
-        flat = scaled * unit
-        value, gradient = likelihood(split(flat))
-        if value < best[0]:
-            best[:] = value, flat
-        return value, np.concatenate([gradient[name] for name in names]) * unit
+    tried: dict[bytes, tuple[float, Array, Array]] = {}
 
-    options = {"maxfun": evaluations, "maxls": 6, "gtol": 0.05, "ftol": _GOOD_ENOUGH / 1e3}
-    box = np.column_stack([low / unit, high / unit])
-    minimize(objective, point / unit, jac=True, method="L-BFGS-B", bounds=box, options=options)
-    if best[0] >= UNFIT:
+    def at(scaled: Array) -> tuple[float, Array, Array]:
+        if (key := scaled.tobytes()) not in tried:
+            value, gradient = likelihood(split(flat := scaled * unit))
+            tried[key] = value, np.concatenate([gradient[name] for name in names]) * unit, flat
+        return tried[key]
+
+    # The first step is the gradient itself, which must not leap to the bounds.
+    first, slope, _ = at(start := point / unit)
+    size = max(1.0, 3 * float(np.linalg.norm(slope)))
+    minimize(
+        lambda scaled: ((at(scaled)[0] - first) / size, at(scaled)[1] / size),
+        start,
+        jac=True,
+        method="L-BFGS-B",
+        bounds=np.column_stack([low / unit, high / unit]),
+        options={
+            "maxfun": evaluations,
+            "maxls": 6,
+            "gtol": 0.05 / size,
+            "ftol": _GOOD_ENOUGH / size,
+        },
+    )
+    value, _, best = min(tried.values(), key=lambda found: found[0])
+    if value >= UNFIT:
         raise SearchError("no hyperparameters gave a finite likelihood")
-    return split(np.asarray(best[1]))
+    return split(best)
 
 
 def _plain(blocks: Blocks) -> Parameters:

@@ -1,6 +1,5 @@
 """Choosing among recipes, deciding when a refit is worth its time, and how far to trust it."""
 
-import math
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -8,11 +7,14 @@ from typing import Any
 import numpy as np
 import torch
 
+from torchmivor._support.devices import HOST
+from torchmivor._surrogate import caution
 from torchmivor._surrogate.data import Data
 from torchmivor._surrogate.model import Model
 from torchmivor._surrogate.recipes import Parameters, Recipe
 from torchmivor._surrogate.search import search, search_as_kriging
 from torchmivor._surrogate.warp import Compressed, Floored, Logarithmic, Softened, Warp
+from torchmivor.kriging import SearchError
 
 Notes = dict[str, Any]
 
@@ -28,6 +30,7 @@ RECIPES = (
     Recipe("gaussian", Softened, slack_from=1.0),
     Recipe(SMOOTH, Softened, slack_from=1.5),
     *(Recipe("gaussian", warp, parts=parts) for parts in (2, 3) for warp in (Warp, Logarithmic)),
+    Recipe("gaussian", Logarithmic, parts=4),
     WITH_TREND,
     Recipe("gaussian", Floored, trend=True),
     Recipe(SMOOTH, Floored, trend=True, tilted=True),
@@ -43,7 +46,8 @@ _WIDE_SEARCH_UP_TO = 30  # runs; with more, the last values are a better start t
 _SEARCHED_RUNS = 320  # more hardly move the hyperparameters, and a search takes time n³
 _LIKELIHOOD_WEIGHT, _HANDICAP, _LEEWAY = 0.7, 2.0, 0.5
 _UNFITTED = {"length": [-1.0]}  # short, so that runs that say nothing vouch for little
-_OUT_OF_THE_RACE = 20.0  # a recipe this far behind sits out until the runs have grown by half
+_OUT_OF_THE_RACE = 6.0  # a recipe so far behind sits out until the runs have grown by half or more
+_LEAST_GROWTH = 1.07  # between two choices, or a rough output would call for one at every step
 
 
 def contenders(data: Data) -> list[Recipe]:
@@ -55,14 +59,13 @@ def contenders(data: Data) -> list[Recipe]:
 def _suits(recipe: Recipe, data: Data) -> bool:
     n, d = data.U.shape
     if data.noise and (recipe.kernel == "matern12-radial" or (recipe.trend and recipe.directions)):
-        # These would pass the noise off as signal.
-        return False
+        return False  # these would pass the noise off as signal
     if recipe.directions:  # it needs many more runs than it has angles
         return d > recipe.directions and n >= 2 * d * recipe.directions + 4
     if recipe.parts > 1:
         return min(n, _SEARCHED_RUNS) >= 10 * recipe.parts * d
     if recipe.ripple or recipe.tilted:
-        return not data.noise and n >= d + 10
+        return not data.noise and n >= (2 if recipe.tilted else 1) * d + 10
     # Slack would be a second kind of noise, and on a line a few runs pin a jump down anyway.
     return recipe.slack_from is None or (d > 1 and not data.noise)
 
@@ -91,20 +94,6 @@ def for_search(data: Data) -> Data:
     return data.rows(torch.cat([order[: most // 2], order[spread]]).sort().values)
 
 
-def caution(surprises: Sequence[float]) -> float:
-    """The factor on the standard deviations, from how far off the latest predictions were.
-
-    Hyperparameters flatter the runs that they were fitted to, so only later runs can tell.
-    """
-    doubts = [1.5, 1.5, *(min(z, 4.0) for z in surprises)]  # two made-up ones, until there are more
-    return max(1.0, math.sqrt(sum(z * z for z in doubts) / len(doubts)))
-
-
-def latest(surprises: list[float]) -> list[float]:
-    """Those worth keeping: older ones were of a model that has changed since."""
-    return surprises[-10:]
-
-
 class Selection:
     """Fits one set of data. It depends on the data, `notes` and `rng` alone, and updates `notes`."""
 
@@ -120,14 +109,32 @@ class Selection:
         if n < 3 or data.y.max() == data.y.min():
             return Model(self._recipes[0], data, _UNFITTED)
         model = self.before = self._as_before()
-        if model is None or self.surprised or n >= _RESELECT_GROWTH * notes["selected_at"]:
+        growth = _LEAST_GROWTH if self.surprised and not self._named else _RESELECT_GROWTH
+        if model is None or n >= growth * notes["selected_at"] or (self.surprised and self._named):
             model = self._reselected(widely=model is None or n <= _WIDE_SEARCH_UP_TO)
-        elif n >= _REFIT_GROWTH * notes["fitted_at"]:
+        elif self.surprised or n >= _REFIT_GROWTH * notes["fitted_at"]:
             model = Model(model.recipe, data, self._search(model.recipe), model.stand_ins)
         notes |= {"deviance_per_run": model.deviance() / n, "last_run": int(data.numbers[-1])}
         if not self._named and data.exact.any():
-            model.process.caution = caution(notes.get("surprises", []))
+            if self.before is None and data.exact.all():
+                notes["misses"] = self._held_out(model.recipe)
+            missed = notes.get("misses", [])
+            model.process.caution = caution.caution(caution.surprises(model, missed))
         return model
+
+    def _held_out(self, recipe: Recipe) -> caution.Misses:
+        """For runs that came all at once: the errors of a search that has not seen the last."""
+        data = for_search(self.data)
+        kept = len(data) - min(caution.KEPT, len(data) // 3)
+        earlier = data.rows(torch.arange(kept, device=HOST))
+        if kept < 3 or earlier.y.min() == earlier.y.max():
+            return []
+        start = self._known.get(str(recipe)) if recipe.directions else None  # none would stay none
+        try:
+            model = Model(recipe, self.data, search(recipe, earlier, start, widely=True))
+        except SearchError:
+            return []
+        return caution.misses(model, int(earlier.numbers[-1]))[-caution.KEPT :]
 
     def _as_before(self) -> Model | None:
         """The last choice with its last hyperparameters, which the new runs put to the test."""
@@ -139,9 +146,8 @@ class Selection:
         if data.exact.all():
             self.surprised = model.deviance() > len(data) * notes["deviance_per_run"] + _SURPRISE
         if not self._named:
-            new = (data.numbers > notes["last_run"]) & data.exact & ~data.remote
-            surprises = model.standardised_errors()[new].abs().tolist()
-            notes["surprises"] = latest(notes.get("surprises", []) + surprises)
+            missed = notes.get("misses", []) + caution.misses(model, notes["last_run"])
+            notes["misses"] = missed[-caution.KEPT :]
         return model
 
     def _reselected(self, *, widely: bool) -> Model:
@@ -156,8 +162,12 @@ class Selection:
             scores = [score(model) for model in models]
             model = _choose(models, scores)
             for other, own in zip(models[1:], scores[1:], strict=True):
-                if own > min(scores) + _OUT_OF_THE_RACE and other is not model:
-                    benched[str(other.recipe)] = int(1.5 * n)
+                if (
+                    behind := (own - min(scores)) / (_OUT_OF_THE_RACE + n / 5)
+                ) > 1 and other is not model:
+                    # Learned directions can leap ahead at once, when the runs become enough.
+                    patience = 0 if other.recipe.directions else min(behind - 1, 3) / 3
+                    benched[str(other.recipe)] = int((1.4 + patience) * n)
         self.notes |= {"selected_at": n, "choice": str(model.recipe)}
         self.reselected = True
         return model if data is self.data else Model(model.recipe, self.data, model.parameters)

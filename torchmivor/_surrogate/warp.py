@@ -2,7 +2,9 @@
 
 import math
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from torchmivor._support.devices import upload
@@ -71,7 +73,7 @@ class Logarithmic(Warp):
     """
 
     FLOOR = 1.5
-    curvature: float | Tensor
+    curvature: float
 
     def _scale(self, margin: Tensor, near: Tensor) -> float:
         self.curvature = 1.0 if margin.median() < 0 else -1.0
@@ -83,6 +85,12 @@ class Logarithmic(Warp):
     def _unbend(self, t: Tensor) -> tuple[Tensor, Tensor]:
         exponent = (self.curvature * t).clamp_max(_LARGEST_EXPONENT)
         return exponent.expm1() / self.curvature, exponent.exp()
+
+
+def depth(z: NDArray[np.float64], side: float) -> tuple[float, int]:
+    """How far the runs go towards a floor (side >= 0) or a ceiling, and the run that does."""
+    reach = np.maximum(-z if side >= 0 else z, np.abs(z) / 20)  # some way, even if none does
+    return float(reach.max()) or 1.0, int(reach.argmax())
 
 
 class Floored(Logarithmic):
@@ -100,27 +108,14 @@ class Floored(Logarithmic):
     def __init__(self, data: Data, floor: float = 0.0, tilt: Tensor | None = None) -> None:
         self._frame, self.tilt = data.frame, tilt
         super().__init__(data)
-        self._z = (data.y - self.reference) / self._local_scale(data.U)
-        self.approach(floor * self.scale * float(self._depth(floor).detach()))
+        reach = depth(((data.y - self.reference) / self._local_scale(data.U)).numpy(), floor)[0]
+        share = min(max(abs(floor) * self.scale * reach, 1e-6), self.NEAREST)
+        self.share = math.copysign(share, floor)
+        """How much of the way to the floor the runs go."""
+        self.curvature = self.share / reach
 
     def _scale(self, margin: Tensor, near: Tensor) -> float:
         return float(near.abs().mean())
-
-    def _depth(self, side: float | Tensor) -> Tensor:
-        """How far the runs go towards a floor on this side."""
-        return torch.maximum((-self._z if side >= 0 else self._z).max(), self._z.abs().max() / 20)
-
-    def approach(self, share: float | Tensor) -> None:
-        """Put the floor so that the runs go this share of the way to it."""
-        if not torch.is_tensor(share):
-            share = math.copysign(min(max(abs(share), 1e-6), self.NEAREST), share)
-            self.curvature = share / (float(self._depth(share).detach()) or 1.0)
-        else:  # the search needs its gradient
-            self.curvature = (share + 1e-7) / self._depth(share)
-
-    @property
-    def share(self) -> float:
-        return float(self.curvature * self._depth(self.curvature))
 
     def _local_scale(self, U: Tensor) -> Tensor | float:
         if self.tilt is None:

@@ -1,14 +1,16 @@
 """Test problems, and the paper's measure of accuracy."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from scipy.stats import norm, qmc
 from torch import Tensor
 
+from torchmivor._answers.sampling import Aim, distinct, feet
 from torchmivor._domain.designs import tplhd
 from torchmivor._domain.inputs import Distribution
 from torchmivor._domain.space import SPREADS, Space, as_float64, log_widened_ratio, widen
@@ -43,6 +45,8 @@ class Problem:
     limit: float
     _function: Callable[[Tensor], Tensor]
     target: str = "above"
+    _starts: Tensor | None = field(default=None, compare=False, repr=False)
+    """For a rare class, standard normal points from which its regions can be found."""
 
     def __call__(self, X: Any) -> Any:
         """`n` outputs for `n x d` points; a float for one flat point, as `Study.run` passes."""
@@ -58,7 +62,9 @@ class Problem:
     def _reference(self) -> tuple[Tensor, Tensor, Tensor]:
         """Reference points, their weights, and whether they are in class 1."""
         space = self._space
-        if space.d <= 2 and not space.weighted_axes:
+        if self._starts is not None:
+            U, _, weights = self._aimed(self._starts).draw(2**17, np.random.default_rng(0))
+        elif space.d <= 2 and not space.weighted_axes:
             U = tplhd(5000 * space.d, space.d)
             weights = torch.ones(len(U), dtype=torch.float64)
         else:
@@ -72,11 +78,21 @@ class Problem:
         X = space.from_unit(U)
         return X, weights, SIGNS[self.target] * (self._function(X) - self.limit) >= 0
 
+    def _aimed(self, starts: Tensor) -> Aim:
+        def margin(Z: Tensor) -> Tensor:
+            X = self._space.from_unit(self._space.unit_from_normal(Z.flatten(0, 1)))
+            return (self._function(X) - self.limit).view(Z.shape[:2])
+
+        centres = torch.cat([starts[starts.norm(dim=1) > 2], feet(margin, starts, 1e-3, 12)])
+        centres = centres[distinct(centres, 0.5, 8)]
+        return Aim.at(self._space, centres, torch.ones_like(centres[:, 0]), 22)
+
     def accuracy(self, classify: Callable[[Tensor], Any]) -> Accuracy:
         """Score a classifier, such as `study.classify`, against the simulator.
 
         The reference is the paper's 5000 d TPLHD points in one or two dimensions, and otherwise
-        65,536 Sobol points, weighted by the inputs' distribution. It is computed once.
+        65,536 Sobol points, weighted by the inputs' distribution. For the problems with a rare
+        failure it is 131,072 importance samples. It is computed once.
         """
         X, weights, truth = self._reference
         wrong = weights * (torch.as_tensor(classify(X)).cpu() != truth)
@@ -121,6 +137,11 @@ def _lognormals(**moments: tuple[float, float]) -> dict[str, Any]:
     return {name: Distribution("lognormal", mean=m, cov=v) for name, (m, v) in moments.items()}
 
 
+def _all_round(d: int) -> Tensor:
+    starts = torch.from_numpy(np.random.default_rng(0).normal(size=(24, d)))
+    return starts / starts.norm(dim=1, keepdim=True) * 1.9
+
+
 _TRUSS = _lognormals(E1=(2.1e11, 0.1), E2=(2.1e11, 0.1), A1=(2e-3, 0.1), A2=(1e-3, 0.1))
 _TRUSS |= {f"P{i}": Distribution("gumbel", mean=5e4, std=7.5e3) for i in range(1, 7)}
 _DAMPED = _lognormals(mp=(1.5, 0.1), ms=(0.01, 0.1), kp=(1, 0.2), ks=(0.01, 0.2))
@@ -142,7 +163,7 @@ _DEFINITIONS: dict[str, tuple[Any, ...]] = {
     "oscillator": (_OSCILLATOR, 0.0, _analytic.oscillator, "below"),
 }
 _DEFINITIONS |= {
-    name: (bounds, 0.0, function, "below")
+    name: (bounds, 0.0, function, "below", _all_round(len(bounds)))
     for name, bounds, function in (
         ("truss", _TRUSS, _structures.truss),
         ("damped-oscillator", _DAMPED | _lognormals(Fs=(15, 0.1)), _structures.damped_oscillator),

@@ -27,6 +27,7 @@ NEGLIGIBLE = 0.01
 """Inputs so unlikely that together they hold this share of the rarer class are not explored."""
 
 _SCORED, _SEEDS, _OFFSPRING = 512, 16, 24  # how many get a deviation, and are scattered around
+_FEW_INPUTS = 3  # up to here runs can fill the domain, and its Voronoi cells mean something
 _DOUBTFUL = 192  # points that stand for the doubtful volume
 _FORESEEN = float(
     os.environ.get("FS", 6.0)
@@ -49,7 +50,7 @@ class MiVorPlus(Strategy):
 
     def initial_size(self, d: int) -> int:
         # Chosen runs teach a trend as much as a design does, and they find the boundary too.
-        return min(5 * d, d + 8, 40)
+        return min(5 * d, max(d + 4, 10), 40)
 
     def propose(self, state: State) -> Proposal:
         turn = state.memory["turn"] = state.memory.get("turn", -1) + 1
@@ -60,7 +61,7 @@ class MiVorPlus(Strategy):
         kind = cycle[turn % len(cycle)]
         if (proposal := step.follow_up(kind)) is not None:
             return proposal
-        if kind != "boundary":
+        if kind != "boundary" and not step.too_vast_to_look_around:
             proposal = step.explore() if kind == "exploration" else step.prospect()
             if not step.foreseen(proposal):
                 return proposal
@@ -100,11 +101,21 @@ class _Step:
         if len(fresh):
             return Proposal(fresh.points[-1], "retest")
         glance = self.verdict.survey.glance
+        if (
+            self.turn % 4
+            and not glance.within(_CHALLENGE_SOON)
+            and (point := self._in_new_mode()) is not None
+        ):
+            return Proposal(point, "prospect")
         if self.both_classes_seen:
             ripe = glance.within(_CHALLENGE_NOW if kind == "boundary" else _CHALLENGE_SOON)
         else:
             ripe = kind == "exploration" and self.turn > _VAIN_SEARCHES
-        if ripe and (due := self.verdict.challenge.next) is not None:
+        if (
+            ripe
+            and not self.verdict.challenge.shaken
+            and (due := self.verdict.challenge.next) is not None
+        ):
             return Proposal(due[0], CHALLENGE)
         if glance.frontier > FRONTIER_DOUBT / 2 and (ripe or self.turn % 4 == 1):
             doubt = torch.special.ndtr(-glance.scores.failing.abs())
@@ -119,6 +130,25 @@ class _Step:
                     near.points[(near.distance * chance * (1 - chance) ** 2).argmax()], "frontier"
                 )
         return None
+
+    def _in_new_mode(self) -> Tensor | None:
+        """A run that surely gives a new mode's value. Those at its boundary seldom do."""
+        assert isinstance(self.model, Belief)
+        space, rng = self.state.space, self.state.rng
+        for runs, worth in self.model.unformed_modes():
+            Z = space.normal_from_unit(runs.clamp(0, 1))[rng.integers(len(runs), size=_SCORED)]
+            inwards, spread = torch.from_numpy(rng.uniform((0.6, 0.1), (1.2, 1.5), (_SCORED, 2))).T
+            Z = Z * inwards[:, None] + spread[:, None] * torch.from_numpy(rng.normal(size=Z.shape))
+            listed = Shortlist.of(self.state, space.unit_from_normal(Z.clamp(-6.8, 6.8)))
+            if len(listed := listed[self._open(listed)]):
+                return listed.points[worth(listed.points).argmax()]
+        return None
+
+    @property
+    def too_vast_to_look_around(self) -> bool:
+        """In the tails of several inputs, a run in a gap meets nothing. The challenge looks there."""
+        many = len(self.state.space.weighted_axes) > _FEW_INPUTS
+        return many and self.belief is not None and self.both_classes_seen
 
     def foreseen(self, proposal: Proposal) -> bool:
         """Whether a look around would only confirm the model. The challenge does that better."""
@@ -228,7 +258,7 @@ class _Step:
 
     def refine(self) -> Proposal:
         use = POLICY == "sur" or (
-            POLICY == "mix" and (self.state.space.n_random > 3 or self.turn % 2 == 0)
+            POLICY == "mix" and (self.state.space.n_random > _FEW_INPUTS or self.turn % 2 == 0)
         )
         point = self._most_instructive() if use else None
         if point is None:
