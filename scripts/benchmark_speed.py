@@ -12,6 +12,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from importlib.util import find_spec
 from itertools import chain
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -177,7 +178,10 @@ PARTS: dict[str, Callable[[Setup], Iterator[Row]]] = {
     "nearest": lambda on: chain(nearest(on, 150, 2), nearest(on, 500, 10), nearest(on, 1000, 20)),
     "waits": scaling.waits,
     "pools": scaling.large_pools,
-    "runs": scaling.many_runs,
+    "runs": lambda on: scaling.many_runs(on, [200, 2000]),
+    "most-runs": lambda on: scaling.many_runs(on, [10_000]),
+    "wide": scaling.wide,
+    "estimate": scaling.estimate,
     "memory": scaling.memory,
     "steps": steps,
     "fit": lambda on: fit(on, 150, 2),
@@ -192,9 +196,10 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS))
     parser.add_argument("--quick", action="store_true", help="a tiny run, to test the script")
+    parser.add_argument("--baseline", type=Path, help="another checkout, as a peer for `estimate`")
     options = parser.parse_args(arguments)
     try:
-        setup = Setup(resolve_device(options.device), options.quick)
+        setup = Setup(resolve_device(options.device), options.quick, options.baseline)
     except ValueError as error:
         parser.error(str(error))
     on = torch.cuda.get_device_name(setup.device) if setup.device.type == "cuda" else setup.device

@@ -1,7 +1,9 @@
 """The parts of the speed benchmark that have no peer: how time, memory and waits grow."""
 
 import multiprocessing
+import os
 import resource
+import subprocess
 import sys
 import time
 from collections.abc import Callable, Iterator
@@ -17,6 +19,7 @@ from scipy import stats
 from stand_in import StandIn
 from torch import Tensor
 
+import torchmivor
 from torchmivor import Study, problems
 
 Row = tuple[str, float | None, dict[str, float], str]
@@ -28,6 +31,7 @@ STEPS = 8  # a whole cycle of the kinds of step that "mivor+" takes
 class Setup:
     device: torch.device
     quick: bool = False
+    baseline: Path | None = None
 
     def points(self, count: int) -> int:
         return max(200, count // 50_000) if self.quick else count
@@ -89,9 +93,9 @@ def told_study(
     return study
 
 
-def step(study: Study) -> None:
+def step(study: Study, simulator: Callable[[Tensor], Tensor] = response) -> None:
     X = study.ask().cpu()
-    study.tell(X, response(X))
+    study.tell(X, simulator(X))
 
 
 def mean_step(study: Study, count: int) -> float:
@@ -101,14 +105,16 @@ def mean_step(study: Study, count: int) -> float:
 
 def waits(setup: Setup) -> Iterator[Row]:
     """A step is `ask`, fetching the point, and `tell`."""
+    problem = problems.get("hartmann6")
     for size in map(setup.points, (10**4, 10**6)):
-        counts = []
+        counts, X = [], uniform(setup.runs(60), 6)
         with StandIn() as device:
-            study = told_study("mivor+", size, setup.runs(60), 6, "cuda")
-            step(study)
+            study = Study(problem.bounds, limit=problem.limit, n_candidates=size, device="cuda")
+            study.tell(X, problem(X))
+            step(study, problem)
             for _ in range(setup.repeats(2 * STEPS)):
                 device.reset()
-                step(study)
+                step(study, problem)
                 counts.append((device.waits.total(), device.tiny.total()))
         (mean_waits, mean_tiny), (most_waits, most_tiny) = np.mean(counts, 0), np.max(counts, 0)
         remark = (
@@ -119,7 +125,7 @@ def waits(setup: Setup) -> Iterator[Row]:
 
 
 def _pool_study(setup: Setup, strategy: str, size: int, each: Any = (0, 1)) -> tuple[float, int]:
-    study = told_study(strategy, size, setup.runs(100), 10, setup.device, each)
+    study = told_study(strategy, size, setup.runs(50), 10, setup.device, each)
     return mean_step(study, setup.repeats(STEPS)), setup.peak()
 
 
@@ -149,15 +155,15 @@ def _first_answer(setup: Setup, n: int) -> tuple[float, int, int]:
     return answer(uniform(n, 6)), setup.peak(), before
 
 
-def many_runs(setup: Setup) -> Iterator[Row]:
+def many_runs(setup: Setup, counts: list[int]) -> Iterator[Row]:
     first = None
-    for n in [setup.runs(200)] if setup.quick else [200, 2000, 10_000]:
+    for n in [setup.runs(counts[0])] if setup.quick else counts:
         seconds, peak, before = setup.apart(_first_answer, n)
-        first = first or seconds
-        remark = (
-            f"{seconds / first:.1f} times the first row; peak {peak / 1e6:,.0f} MB, "
-            f"{(peak - before) / 1e6:,.0f} of them after the imports"
+        remark = f"{seconds / first:.1f} times the time for {counts[0]}; " if first else ""
+        remark += (
+            f"peak {peak / 1e6:,.0f} MB, {(peak - before) / 1e6:,.0f} of them after the imports"
         )
+        first = first or seconds
         yield f"First `ask` and `estimate` after {n:,} told runs of Hartmann-6", seconds, {}, remark
 
 
@@ -169,7 +175,7 @@ def _estimate(setup: Setup, d: int) -> tuple[float, int]:
 
 def memory(setup: Setup) -> Iterator[Row]:
     """What the check of `n_candidates` has to allow for."""
-    sizes = setup.points(10**6), setup.points(11 * 10**6)
+    sizes = setup.points(2 * 10**6), setup.points(8 * 10**6)
     for strategy in ["straddle"] if setup.quick else ["mivor+", "straddle"]:
         normal = stats.norm(0.5, 0.15)
         (_, low), (seconds, high) = (setup.apart(_pool_study, strategy, n, normal) for n in sizes)
@@ -178,7 +184,47 @@ def memory(setup: Setup) -> Iterator[Row]:
         )
         work = f'A step of "{strategy}"; {sizes[1]:,} candidates, 10 normal inputs'
         yield work, seconds, {}, remark
-    for d in [3] if setup.quick else [3, 20]:
+    for d in [3] if setup.quick else [3, 100]:
         seconds, used = setup.apart(_estimate, d)
         remark = f"peak {used / 1e6:,.0f} MB after the imports"
         yield f"Fit and `estimate`; {setup.runs(200)} runs, {d} normal inputs", seconds, {}, remark
+
+
+def wide(setup: Setup) -> Iterator[Row]:
+    """Enough steps for the runs to grow by a fifth, so that a choice of model is among them."""
+    d, n = (4, 24) if setup.quick else (100, 270)
+    study = told_study("mivor+", setup.points(10**4), n, d, setup.device)
+    step(study)
+    times = [timed(lambda: step(study)) for _ in range(setup.repeats(60))]
+    remark = f"mean; the median is {np.median(times):.2g} s and the longest {max(times):.2g} s"
+    work = f'A step of "mivor+"; {d} inputs, runs {n + 2} to {n + 1 + len(times)}'
+    yield work, float(np.mean(times)), {}, remark
+
+
+# It runs in any version of the package. The model is fitted before the clock starts.
+_TIME_AN_ESTIMATE = """
+import sys, time, torch
+from torchmivor import Study, problems
+problem, device, times = problems.get("hartmann6"), sys.argv[1], []
+X = torch.rand(int(sys.argv[2]), 6, generator=torch.Generator().manual_seed(0)).double()
+study = Study(problem.bounds, limit=problem.limit, device=device)
+study.tell(X[3:], problem(X[3:]))
+for x in X[:3].split(1):
+    study.tell(x, problem(x))
+    study.predict(X)
+    start = time.perf_counter()
+    study.estimate()
+    times.append(time.perf_counter() - start)
+print(min(times))
+"""
+
+
+def estimate(setup: Setup) -> Iterator[Row]:
+    def seconds(checkout: Path) -> float:
+        command = [sys.executable, "-c", _TIME_AN_ESTIMATE, str(setup.device), str(setup.runs(200))]
+        environment = os.environ | {"PYTHONPATH": str(checkout.resolve())}
+        return float(subprocess.check_output(command, cwd=checkout, env=environment))
+
+    ours = seconds(Path(torchmivor.__file__).parent.parent)
+    peers = {} if setup.baseline is None else {"baseline": seconds(setup.baseline)}
+    yield f"`estimate` after {setup.runs(200)} runs of Hartmann-6", ours, peers, ""

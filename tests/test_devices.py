@@ -131,6 +131,23 @@ def test_a_new_sample_costs_the_pool_two_waits(size, monkeypatch):
     assert torch.equal(point, candidates[mipt_scores(candidates, samples).argmax()].double())
 
 
+@pytest.mark.parametrize("size", [10_000, 40_000])
+def test_every_kind_of_step_is_light_on_the_device(size):
+    def wavy(X):
+        return (9 * X).sin().sum(1)
+
+    with StandIn() as device:
+        study = square_study(n_candidates=size, device="cuda", limit=1.0)
+        study.tell(rand(15, 2), wavy(rand(15, 2)))
+        for _ in range(9):
+            device.reset()
+            X = study.ask().cpu()
+            study.tell(X, wavy(X))
+            assert 0 < device.waits.total() <= 10
+            assert device.tiny.total() <= 100
+    assert {"boundary", "exploration", "prospect"} <= {run.step for run in study.runs}
+
+
 @pytest.mark.parametrize("strategy", ["mipt", "mivor", "mivor+", "straddle"])
 def test_waits_do_not_grow_with_the_pool(strategy, monkeypatch):
     monkeypatch.setattr(devices, "_GPU_BLOCK", 2**16)
@@ -182,6 +199,26 @@ def test_a_search_that_does_not_fit_is_an_error_and_no_failed_fit():
         for call in (model.fit, lambda: model.predict(X)):
             with pytest.raises(MemoryError, match=r"cuda:0 ran out of memory.*device='cpu'"):
                 call()
+
+
+def test_the_memory_check_counts_the_estimate(monkeypatch):
+    monkeypatch.setattr(devices, "free_memory", lambda device: 10**9)
+    square_study(n_candidates=20_000_000)  # 0.4 GB
+    with pytest.raises(ValueError, match=r"0.8 GB, and an estimate 0.3 GB.*would fit"):
+        square_study(n_candidates=40_000_000)
+
+
+@pytest.mark.parametrize("strategy", STRATEGIES)
+def test_a_step_makes_no_wide_array_as_long_as_the_pool(strategy, monkeypatch):
+    """So the pool's own size, which is what the memory check counts, is nearly all."""
+    monkeypatch.setattr(devices, "_GPU_BLOCK", 2**15)
+    X, size = rand(12, 2), 20_000
+    with StandIn() as device:
+        study = square_study(strategy=strategy, n_candidates=size, device="cuda", limit=1.0)
+        study.tell(X, X.sum(1) + (9 * X[:, 0]).sin())
+        study.tell(study.ask(), [None])
+        device.largest_tensor = 7 * size  # a float32 each fits, and a float64 or an index does not
+        assert len(study.ask(2).unique(dim=0)) == 2
 
 
 def test_other_errors_are_not_retried():

@@ -65,7 +65,7 @@ def test_quick_mode_runs_and_resumes(script, line, figures, tmp_path, monkeypatc
 @pytest.mark.parametrize(
     ("device", "parts"),
     [
-        ("cpu", ["predict", "nearest", "waits", "pools"]),
+        ("cpu", ["predict", "nearest", "waits", "wide"]),
         # The rest differ only in size, or never touch the device.
         ("cuda", ["predict", "nearest", "pools", "runs", "memory", "steps", "fit", "workers"]),
     ],

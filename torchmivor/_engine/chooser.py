@@ -26,9 +26,9 @@ class Chooser:
     def pool(self) -> CandidatePool:
         if self._pool is None:
             key = random.draw_key(random.stream(self.settings.seed, "pool"))
-            points, self._weights = self.space.candidates(
-                key, self.settings.n_candidates, self.device
-            )
+            with clear_memory_errors(self.device):
+                size = self.settings.n_candidates
+                points, self._weights = self.space.candidates(key, size, self.device)
             self._pool = CandidatePool(points)
         return self._pool
 
@@ -36,7 +36,8 @@ class Chooser:
         """Make the pool's samples these. It starts over unless they extend the present ones."""
         samples, known = samples.cpu(), self.pool.host_samples
         if not torch.equal(known, samples[: len(known)]):
-            self._pool = CandidatePool(self.pool.points)
+            points, self._pool = self.pool.points, None  # two pools may not fit at once
+            self._pool = CandidatePool(points)
         self.pool.add(samples[len(self.pool.host_samples) :])
 
     @cached_property
@@ -74,10 +75,8 @@ class Chooser:
         if classes is None:
             classes = (settings.margin(y) >= 0).double().masked_fill(y.isnan(), torch.nan)
         flags = upload(torch.stack([(classes == 1) & ~y.isnan(), failed & y.isnan()]), self.device)
-        rng, outcomes = (
-            random.stream(settings.seed, "strategy", len(y)),
-            Outcomes.of(classes, failed),
-        )
+        rng = random.stream(settings.seed, "strategy", len(y))
+        outcomes = Outcomes.of(classes, failed)
         runs = (upload(y, self.device), flags[0], flags[1])
         state = State(pool, *runs, rng, memory, self.space, self._weights, fit, outcomes, verdict)
         if self._usable_runs() < settings.n_initial:

@@ -16,6 +16,7 @@ HOST = torch.device("cpu")
 _CPU_BLOCK, _GPU_BLOCK = 2**18, 2**25
 _SHRINK = 4  # a block that did not fit is cut by this, so that few attempts are wasted
 _NEVER_REFUSED = 2**26
+_USABLE = 0.85  # of the free memory; the rest is for the working arrays of a step
 _CONTAINER_LIMIT = Path("/sys/fs/cgroup/memory.max")
 # cuBLAS, cuSOLVER and the CPU's allocator raise a plain RuntimeError.
 _OUT_OF_MEMORY_WORDS = ("out of memory", "ALLOC_FAILED", "can't allocate memory")
@@ -151,16 +152,24 @@ def free_memory(device: torch.device) -> int:
 
 
 def require_memory(
-    name: str, count: int, bytes_each: int, device: torch.device, *, power: int = 1
+    name: str,
+    count: int,
+    bytes_each: int,
+    device: torch.device,
+    *,
+    power: int = 1,
+    besides: int = 0,
 ) -> None:
-    """Refuse `count` items that would not fit. The total grows as `count ** power`."""
+    """Refuse `count` items, which grow as `count ** power`, if they and `besides` would not fit."""
     needed = count * bytes_each
-    if needed <= _NEVER_REFUSED:
+    if needed + besides <= _NEVER_REFUSED:
         return
-    usable = 0.8 * free_memory(device)
-    if needed > usable:
-        fits = int(count * (usable / needed) ** (1 / power))
+    usable = _USABLE * free_memory(device)
+    if needed + besides > usable:
+        fits = int(count * (max(0, usable - besides) / max(1, needed)) ** (1 / power))
+        advice = f"about {fits:,} would fit" if fits else "free some memory"
+        rest = f", and an estimate {besides / 1e9:.1f} GB," if besides else ""
         raise ValueError(
-            f"{count:,} {name} need {needed / 1e9:,.1f} GB on {device}, which has "
-            f"{usable / 1e9:.1f} GB to spare; about {fits:,} would fit"
+            f"{count:,} {name} need {needed / 1e9:,.1f} GB{rest} on {device}, which has "
+            f"{usable / 1e9:.1f} GB to spare; {advice}"
         )

@@ -12,6 +12,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+_COLUMNS = 512  # of the inverse factor at a time, so that it is not held three times over
+
 
 def smallest_nugget(n: int, dtype: torch.dtype) -> float:
     """Rounding moves the eigenvalues of an n x n correlation matrix by about n ε."""
@@ -113,6 +115,11 @@ class Solution:
         With Q = R⁻¹ - R⁻¹1 1ᵀR⁻¹ / 1ᵀR⁻¹1 they are (Q y)ᵢ / Qᵢᵢ and 1 / Qᵢᵢ.
         """
         direction = self.ones / torch.linalg.vector_norm(self.ones, dim=-2, keepdim=True)
-        projected = self.inverse_factor - direction @ (direction.mT @ self.inverse_factor)
-        precision = projected.square().sum(-2).clamp_min(torch.finfo(self.L.dtype).eps)
+
+        def squared_norms(columns: Tensor) -> Tensor:
+            return (columns - direction @ (direction.mT @ columns)).square_().sum(-2)
+
+        blocks = self.inverse_factor.split(_COLUMNS, -1)
+        precision = torch.cat([squared_norms(block) for block in blocks], -1)
+        precision = precision.clamp_min(torch.finfo(self.L.dtype).eps)
         return self.weights / precision, 1 / precision

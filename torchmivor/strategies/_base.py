@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchmivor._answers.stopping import Verdict
 from torchmivor._domain.space import Space
-from torchmivor._support.devices import map_blocks, upload
+from torchmivor._support.devices import HOST, block_rows, each_block, map_blocks, upload
 from torchmivor._surrogate import Surrogate
 from torchmivor.geometry import CandidatePool, exact_distances, nearest
 from torchmivor.kriging import PAPER_KERNEL
@@ -25,7 +25,6 @@ PENDING_CLEARANCE = 0.25
 
 FAILURE_DISCOUNT = 0.4
 """Exploration returns to a failed run's cell only once other gaps are this much smaller."""
-
 
 CHALLENGE = "challenge"
 """The step of a run that is made to prove the model wrong."""
@@ -144,24 +143,46 @@ class State:
                 f"scores must hold one value for each of the {len(self.pool)} candidates; "
                 f"got shape {tuple(scores.shape)}"
             )
-        allowed = self.allowed(self.pool.points, self.pool.distance, self.pool.owner)
-        top, index = scores.double().masked_fill(~allowed | scores.isnan(), -torch.inf).max(0)
-        return Proposal(self.pool.points[index], step) if top > -torch.inf else self.explore()
+        return self._best_by(lambda rows: scores[rows], step)
+
+    def _best_by(self, score: Callable[[slice], Tensor], step: str) -> Proposal:
+        """As `best`, asking for the scores of a block of candidates at a time."""
+        pool, device, leaders = self.pool, self.pool.points.device, []
+
+        def compare(rows: slice) -> None:
+            scores, points = score(rows).double(), pool.points[rows]
+            allowed = self.allowed(points, pool.distance[rows], pool.owner[rows])
+            top, index = scores.masked_fill(~allowed | scores.isnan(), -torch.inf).max(0, True)
+            leaders.append(torch.cat([top, points.index_select(0, index)[0].double()]))
+
+        each_block(compare, len(pool), block_rows(2, device), device)
+        found = torch.stack(leaders).to(HOST)
+        best = found[found[:, 0].argmax()]
+        return self._proposal(best[1:], step) if best[0] > -torch.inf else self.explore()
+
+    def _proposal(self, point: Tensor, step: str) -> Proposal:
+        """A candidate that was fetched, as it is in the pool."""
+        return Proposal(upload(point, self.pool.points.device, self.pool.points.dtype), step)
 
     def explore(self, step: str = "exploration", among: Tensor | None = None) -> Proposal:
         """The MIPT choice, or the most remote of the candidates in the mask `among`."""
         if among is None and not self.outcomes.lost.any():
-            return Proposal(upload(self.pool.mipt_point(), self.y.device), step)
+            return self._proposal(self.pool.mipt_point(), step)
         discount = upload(torch.where(self.outcomes.lost, FAILURE_DISCOUNT, 1.0), self.y.device)
         pool = self.pool
         room = map_blocks(lambda gap, run: gap * discount[run], pool.distance, pool.owner, width=4)
-        return Proposal(pool.points[(room if among is None else room.mul_(among)).argmax()], step)
+        index = (room if among is None else room.mul_(among)).argmax(0, keepdim=True)
+        return Proposal(pool.points.index_select(0, index)[0], step)
 
-    def nearest_done(self) -> Tensor:
+    def nearest_done(self, rows: slice = slice(None)) -> Tensor:
         """For each candidate, the index of its nearest run among those that are done."""
-        if self.done.all():
-            return self.pool.owner
-        return nearest(self.pool.points, self.pool.samples[self.done])[1]
+        if len(self._done_samples) == len(self.y):
+            return self.pool.owner[rows]
+        return nearest(self.pool.points[rows], self._done_samples)[1]
+
+    @cached_property
+    def _done_samples(self) -> Tensor:
+        return self.pool.host_samples[self.done.cpu()]
 
 
 class Strategy(ABC):

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchmivor._support.checks import finite_number
+from torchmivor._support.devices import map_blocks
 from torchmivor.geometry import exact_distances, nearest
 from torchmivor.strategies._base import Proposal, State, Strategy
 
@@ -58,7 +59,7 @@ def exploit(state: State) -> Proposal:
 def cell_scores(state: State) -> Tensor:
     """R = volume x number of class-2 samples among the 2d nearest; -1 outside class 1."""
     samples, in_class_2 = state.pool.samples, state.done & ~state.in_class_1
-    distances = _between_samples(samples).masked_fill(~state.done, torch.inf)
+    distances = _between_samples(samples).masked_fill_(~state.done, torch.inf)
     nearest_2d = distances.topk(min(2 * samples.shape[1], len(samples) - 1), largest=False)
     scores = state.pool.volumes() * in_class_2[nearest_2d.indices].sum(1)
     return scores.masked_fill(~state.in_class_1, -1)
@@ -71,8 +72,11 @@ def best_cell(state: State) -> Tensor:
     if scores.max() < 0:
         return pool.points[:0]
     cell = pool.cell(int((volumes * (scores == scores.max())).argmax()))
-    points = pool.points[cell]
-    return points[state.allowed(points, pool.distance[cell], pool.owner[cell])]
+
+    def allowed(rows: Tensor) -> Tensor:
+        return state.allowed(pool.points[rows], pool.distance[rows], pool.owner[rows])
+
+    return pool.points[cell[map_blocks(allowed, cell, width=pool.points.shape[1])]]
 
 
 def candidate(state: State, points: Tensor) -> Tensor:
@@ -92,4 +96,6 @@ def spacing(samples: Tensor) -> Tensor:
 
 
 def _between_samples(samples: Tensor) -> Tensor:
-    return exact_distances(samples, samples) + torch.diag(torch.full_like(samples[:, 0], torch.inf))
+    distances = exact_distances(samples, samples)
+    distances.diagonal().fill_(torch.inf)
+    return distances

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchmivor._support.devices import HOST, block_rows
+from torchmivor._support.devices import HOST, block_rows, each_block
 from torchmivor.geometry import nearest
 from torchmivor.strategies._base import State
 
@@ -29,9 +29,8 @@ class Shortlist:
         return Shortlist(*(column[index] for column in vars(self).values()))
 
     def __add__(self, other: "Shortlist") -> "Shortlist":
-        return Shortlist(
-            *map(torch.cat, zip(vars(self).values(), vars(other).values(), strict=True))
-        )
+        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
+        return Shortlist(*map(torch.cat, pairs))
 
     @classmethod
     def of(cls, state: State, points: Tensor) -> "Shortlist":
@@ -62,11 +61,14 @@ class Shortlist:
 
 def _most_promising(state: State, start: int, stop: int) -> Tensor:
     pool, promises, indices = state.pool, [], []
-    rows = 8 * block_rows(1, pool.points.device)
-    for first in range(start, stop, rows):
-        block = slice(first, min(stop, first + rows))
-        promise = pool.distance[block] / state.model.mean(pool.points[block]).abs()
+    points, distance = pool.points[start:stop], pool.distance[start:stop]
+
+    def keep_best(rows: slice) -> None:
+        promise = distance[rows] / state.model.mean(points[rows]).abs()
         top = promise.nan_to_num(0.0).topk(min(_PROMISING, len(promise)))
+        found = top.indices + (start + rows.start)
         promises.append(top.values)
-        indices.append(top.indices + first)
+        indices.append(found)
+
+    each_block(keep_best, len(points), block_rows(1, points.device), points.device)
     return torch.cat(indices)[torch.cat(promises).topk(_PROMISING).indices]

@@ -1,10 +1,19 @@
 """Standard rules. μ is the predicted margin over the limit, and s its standard deviation."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar
 
+from torch import Tensor
+
 from torchmivor._support.checks import positive_number
 from torchmivor.strategies._base import Proposal, State, Strategy
+
+
+def _best(state: State, step: str, score: Callable[[Tensor, Tensor, slice], Tensor]) -> Proposal:
+    """The best by a score of μ, s and the candidates' rows, with no array as long as the pool."""
+    model, points = state.model, state.pool.points
+    return state._best_by(lambda rows: score(*model.predict(points[rows]), rows), step)
 
 
 @dataclass(frozen=True)
@@ -22,8 +31,7 @@ class U(Strategy):
     def propose(self, state: State) -> Proposal:
         if state.outputs_all_equal:  # μ may be 0 everywhere
             return state.explore()
-        mean, deviation = state.model.predict(state.pool.points)
-        return state.best(-mean.abs() / deviation, "u")
+        return _best(state, "u", lambda mean, s, _: -mean.abs() / s)
 
 
 @dataclass(frozen=True)
@@ -38,8 +46,7 @@ class Straddle(Strategy):
     def propose(self, state: State) -> Proposal:
         if state.outputs_all_equal:
             return state.explore()
-        mean, deviation = state.model.predict(state.pool.points)
-        return state.best(self.width * deviation - mean.abs(), "straddle")
+        return _best(state, "straddle", lambda mean, s, _: self.width * s - mean.abs())
 
 
 @dataclass(frozen=True)
@@ -49,9 +56,12 @@ class EIGF(Strategy):
     handles_regions: ClassVar[bool] = False
 
     def propose(self, state: State) -> Proposal:
-        mean, deviation = state.model.predict(state.pool.points)
-        neighbour = state.model.margin(state.y[state.done])[state.nearest_done()]
-        return state.best((mean - neighbour).square() + deviation.square(), "eigf")
+        margins = state.model.margin(state.y[state.done])
+
+        def score(mean: Tensor, s: Tensor, rows: slice) -> Tensor:
+            return (mean - margins[state.nearest_done(rows)]).square() + s.square()
+
+        return _best(state, "eigf", score)
 
 
 @dataclass(frozen=True)
@@ -75,9 +85,11 @@ class MEPE(Strategy):
             true_error = model.margin(state.y[last]) - model.margin(state.y.new_tensor(predicted))
             ratio = (true_error / errors[state.done[:last].sum()]).square().nan_to_num(1.0)
             balance = 0.99 * min(0.5 * float(ratio), 1.0)
-        variance = model.predict(state.pool.points)[1].square()
-        bias = errors[state.nearest_done()].square()
-        proposal = state.best(balance * bias + (1 - balance) * variance, "mepe")
+
+        def score(_: Tensor, s: Tensor, rows: slice) -> Tensor:
+            return balance * errors[state.nearest_done(rows)].square() + (1 - balance) * s.square()
+
+        proposal = _best(state, "mepe", score)
         predicted = float(model.output(model.mean(proposal.point[None])))
         state.memory.update(balance=balance, last=[len(state.y), predicted])
         return proposal

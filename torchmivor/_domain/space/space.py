@@ -27,6 +27,10 @@ _KEPT_GRID = 2**17
 
 Bounds = Mapping[str, Any] | Tensor
 
+# What a fit and an estimate take: a fixed part, and one for each number in the largest sample.
+_ESTIMATE_BYTES, _BYTES_PER_DRAW = 250 * 10**6, 48
+_ESTIMATE_ROWS, _MOST_OVERSAMPLING = 2**14, 64
+
 
 class Space(Cube):
     """Named inputs, their correlation, and the constraint on them."""
@@ -143,18 +147,24 @@ class Space(Cube):
         return 1.0 if self._allowed is None else self._allowed.share
 
     def require_room(self, n_candidates: int, device: torch.device) -> None:
-        """Refuse a pool that would not fit."""
+        """Refuse a pool that would not fit beside the work of an estimate."""
+        # Under a constraint, a sample is drawn so much larger that enough of it is allowed.
+        drawn = _ESTIMATE_ROWS * min(1 / max(self.allowed_share, 1e-9), _MOST_OVERSAMPLING)
+        estimate = _ESTIMATE_BYTES + int(drawn) * _BYTES_PER_DRAW * max(self.d, self.n_columns)
+        self._require_pool(n_candidates, device, estimate)
+
+    def _require_pool(self, n_candidates: int, device: torch.device, besides: int = 0) -> None:
         count = int(min(n_candidates, self.size))
         # Its coordinates, its weight, and 12 bytes in which the pool keeps its nearest run.
         each = 4 * self.d + 4 * bool(self.weighted_axes) + 12
-        require_memory("candidates (n_candidates)", count, each, device)
+        require_memory("candidates (n_candidates)", count, each, device, besides=besides)
 
     def candidates(self, key: int, n: int, device: torch.device) -> sampling.Pool:
         """Up to `n` allowed float32 unit points, and their weights, of mean 1, if those differ.
 
         A grid with at most `n` points is listed in full.
         """
-        self.require_room(n, device)
+        self._require_pool(n, device)
         if self.size > n:
             return sampling.drawn(self, self._allowed, key, n, device)
         U, weights = self._grid if self.size <= _KEPT_GRID else sampling.listed(self, self._allowed)
