@@ -32,4 +32,5 @@ def exact(bounds, margin, *, seed=0, size=2**15, **options):
     belief = SimpleNamespace(
         space=space, U=U[:0], mean=mean, probability=lambda U: (mean(U) >= 0).double()
     )
+    belief.part_margins = lambda U: {"whole": mean(U)}
     return belief, SimpleNamespace(U=U, Z=Z, weights=weights / weights.sum())

@@ -61,6 +61,16 @@ def test_shapes_that_mislead_form(margin, expected):
     assert_same_points(found(normals(3), margin), expected)
 
 
+def test_parts_keep_a_point_each_however_much_they_overlap():
+    def parts(a, b):
+        return {"left": 0.98 * a + 0.199 * b - 3, "right": 0.98 * a - 0.199 * b - 3.01}
+
+    belief, sample = exact(normals(2), lambda a, b: torch.maximum(*parts(a, b).values()))
+    assert len(design_points(belief, sample)) == 1
+    belief.part_margins = lambda U: parts(*belief.space.from_unit(U).T)
+    assert_same_points(design_points(belief, sample).numpy(), [[2.94, 0.597], [2.95, -0.599]])
+
+
 def test_a_ring_is_one_region():
     (point,) = found(normals(2), lambda a, b: a**2 + b**2 - 9)
     assert np.linalg.norm(point) == pytest.approx(3, abs=0.01)

@@ -123,7 +123,7 @@ def test_a_study_with_no_result(tmp_path):
     study.tell(study.ask(3)[:1], [math.nan])
     page = report(study, tmp_path)
     assert "waiting for 2 runs" in page.sections["answer"]
-    assert "1 run failed, and none has succeeded" in page.sections["answer"]
+    assert "1 run failed" in page.sections["answer"]
     assert page.sections["runs"].count("pending") == 2
 
 

@@ -6,6 +6,7 @@ between them leads through clearly less likely points.
 """
 
 import numpy as np
+import torch
 from scipy.special import log_ndtr
 from torch import Tensor
 
@@ -130,6 +131,9 @@ def _joined(descent: Descent, point: Array, likelier: Array) -> bool:
     """Whether a way inside the class leads to a likelier point, straight or round the origin."""
     if np.linalg.norm(likelier - point, axis=1).min() < _SAME:
         return True
+    parts = _deciding_parts(descent, np.vstack([point, likelier]))
+    if not len(likelier := likelier[parts[1:] == parts[0]]):
+        return False
     start, ends = descent.located(point), descent.located(likelier)[:, None]
     shares = np.linspace(0, 1, 25)[:, None]
     straight = _between(descent, point, likelier[:, None], shares)
@@ -145,6 +149,14 @@ def _joined(descent: Descent, point: Array, likelier: Array) -> bool:
     turn = (radius + _RIDGE) * (np.cos(angles) * first + np.sin(angles) * side)
     inwards = (radius + shares * (radii - radius) + _RIDGE) * last
     return bool(descent.holds(np.hstack([turn, inwards]) + point - start).all(1).any())
+
+
+def _deciding_parts(descent: Descent, points: Array) -> Array:
+    """Which of the parts that `or` joins each point is on. Each is a way of failing of its own."""
+    if not descent.class_1:
+        return np.zeros(len(points))
+    margins = descent.scores.belief.part_margins(descent.scores.units(descent.to_scores(points)))
+    return torch.stack(list(margins.values())).argmax(0).cpu().numpy()
 
 
 def _is_sure(descent: Descent, point: Array) -> bool:

@@ -59,6 +59,6 @@ def draw_leave_one_out(
     axes.set(xlim=(low, high), ylim=(low, high), ylabel="predicted without the run")
     axes.set_xlabel(style.label(f"{name}, as run"))
     axes.locator_params(nbins=5)
-    axes.ticklabel_format(scilimits=(-3, 5))
+    axes.ticklabel_format(scilimits=(-3, 6))
     if limits or far.any():
         axes.legend(loc="upper left")

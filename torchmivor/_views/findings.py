@@ -164,7 +164,7 @@ class Findings:
             return
         failed = f"{counted(self.counts['failed'], 'run')} failed"
         if self.estimate is None:
-            yield f"{failed}, and none has succeeded."
+            yield f"{failed}."
         elif not self.estimate.failing:
             yield f"{failed}. The model finds no region in which runs fail."
         else:

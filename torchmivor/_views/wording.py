@@ -42,14 +42,15 @@ def number(value: float | str | None, digits: int = 5) -> str:
     """A value for a table. Names and whole-numbered inputs are left as they are."""
     if value is None or isinstance(value, str | int):
         return "" if value is None else str(value)
-    return f"{value:.{digits}g}"
+    text = f"{value:.{digits}g}"
+    return f"{float(text):.0f}" if 10**digits <= abs(float(text)) < 1e7 else text
 
 
 def share(value: float) -> str:
     """A probability with three digits of the rarer side, so that 0.999968 does not read as 1."""
     if value in (0, 1):
         return f"{value:g}"
-    if value < 1e-3:
+    if value < 1e-4:
         mantissa, exponent = f"{value:.2e}".split("e")
         return f"{mantissa}\u00a0×\u00a010{str(int(exponent)).translate(_SUPERSCRIPT)}"
     return f"{value:.{min(2 - math.floor(math.log10(min(value, 1 - value))), 16)}f}"
