@@ -12,7 +12,7 @@ LINE = torch.linspace(0, 1, 600, dtype=torch.float64)[:, None]
 SAMPLE = SimpleNamespace(U=LINE)
 
 
-def belief_with_patches(count):
+def belief_with_patches(count, left_out):
     """Scores from -1 to 7 in each of `count` patches, whose errors are independent."""
 
     def predict(U):
@@ -22,19 +22,25 @@ def belief_with_patches(count):
         errors = torch.from_numpy(rng.standard_normal((n, count)))
         return predict(U)[0] + 0.1 * errors[:, (U[:, 0] * count).long().clamp_max(count - 1)]
 
-    return SimpleNamespace(predict=predict, paths=paths)
+    fit = {"y": (None, None, torch.tensor([left_out, -left_out, math.nan]))}
+    return SimpleNamespace(predict=predict, paths=paths, leave_one_out=lambda: fit)
 
 
-def score(patches, confidence):
+def score(patches, confidence, left_out=0.5):
     rng = np.random.default_rng(0)
-    return confident_score(belief_with_patches(patches), SAMPLE, confidence, rng)
+    return confident_score(belief_with_patches(patches, left_out), SAMPLE, confidence, rng)
 
 
 @pytest.mark.parametrize("patches", [1, 4, 30])
 @pytest.mark.parametrize("confidence", [0.8, 0.95])
 def test_the_statement_is_joint(patches, confidence):
-    expected = stats.norm.ppf(confidence ** (1 / patches))
-    assert score(patches, confidence) == pytest.approx(expected, abs=0.1)
+    errors = stats.multivariate_t(np.zeros(patches), df=8, seed=1).rvs(50_000).reshape(-1, patches)
+    right_everywhere = (errors < score(patches, confidence)).all(1)
+    assert right_everywhere.mean() == pytest.approx(confidence, abs=(1 - confidence) / 5)
+
+
+def test_a_model_that_misses_its_own_runs_gets_a_smaller_set():
+    assert score(4, 0.95, left_out=3.0) == pytest.approx(3 * score(4, 0.95))
 
 
 def test_more_confidence_gives_a_smaller_set_inside_class_1():

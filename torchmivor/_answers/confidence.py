@@ -2,18 +2,23 @@
 
 import numpy as np
 import torch
-from scipy.special import ndtri
+from scipy import stats
+from scipy.optimize import brentq
 
 from torchmivor._answers.sampling import Sample
+from torchmivor._answers.scores import Array
 from torchmivor._support.checks import finite_number
 from torchmivor._surrogate import Belief
 
 # Joint paths cost the cube of the number of points; the error's field is smooth enough for these.
-_POINTS, _PATHS = 1500, 2000
-# The set's edge falls among these scores; beyond them the model is not wrong.
-_EDGE = (1.0, 6.0)
-# A quantile needs this many paths beyond it.
-_LEAST_TAIL = 10
+_POINTS, _PATHS = 1200, 800
+# The set's edge falls among these scores.
+_EDGE = (1.0, 7.0)
+# No normal error among these points is larger. One that is comes from a change of the deciding
+# comparison, where the deviation is that of another output.
+_LARGEST_ERROR = 5.0
+# The deviations are themselves estimates, as uncertain as the estimate's interval takes them to be.
+_DEGREES_OF_FREEDOM = 8
 
 
 def checked_confidence(confidence: float) -> float:
@@ -34,19 +39,31 @@ def confident_score(
     not weighted: the statement holds in the tails as it does in the bulk.
     """
     confidence = checked_confidence(confidence)
-    pointwise = max(float(ndtri(confidence)), 0.0)
-    # Bonferroni's bound, which holds however the errors depend on each other.
-    bound = max(float(-ndtri((1 - confidence) / len(sample.U))), pointwise)
-    if (1 - confidence) * _PATHS < _LEAST_TAIL:
-        return bound
+    largest = _largest_errors(belief, sample, rng)
+
+    def excess_risk(score: float) -> float:
+        """The chance that the deviations are too small by a factor of over score / largest."""
+        ratios = _DEGREES_OF_FREEDOM * (largest.clip(0) / score) ** 2
+        return float(stats.chi2.cdf(ratios, _DEGREES_OF_FREEDOM).mean()) - (1 - confidence)
+
+    score = 0.0 if excess_risk(1e-6) <= 0 else brentq(excess_risk, 1e-6, 1e6)
+    return max(score, float(stats.norm.ppf(confidence))) * _overconfidence(belief)
+
+
+def _largest_errors(belief: Belief, sample: Sample, rng: np.random.Generator) -> Array:
+    """For each joint path, by how many deviations the margin is overrated near the set's edge."""
     margin, deviation = belief.predict(sample.U)
     score = (margin / deviation).double().cpu().numpy()
-    (inside,) = np.nonzero(np.isfinite(score) & (score >= 0))
+    inside = rng.permutation(np.flatnonzero(np.isfinite(score) & (score >= 0)))
     if not len(inside):
-        return bound
-    inside = rng.permutation(inside)
+        return np.array([_LARGEST_ERROR])
     off_edge = np.abs(score[inside] - score[inside].clip(*_EDGE))
     chosen = torch.from_numpy(inside[off_edge.argsort(kind="stable")[:_POINTS]]).to(margin.device)
     errors = (margin[chosen] - belief.paths(sample.U[chosen], _PATHS, rng)) / deviation[chosen]
-    largest = errors.amax(1).double().cpu().numpy()
-    return float(np.clip(np.quantile(largest, confidence, method="higher"), pointwise, bound))
+    return errors.amax(1).clamp_max(_LARGEST_ERROR).double().cpu().numpy()
+
+
+def _overconfidence(belief: Belief) -> float:
+    """How much larger the errors on runs left out are than the models say, and at least 1."""
+    errors = (errors[errors.isfinite()] for *_, errors in belief.leave_one_out().values())
+    return max([1.0, *(float(each.square().mean().sqrt()) for each in errors if len(each))])

@@ -81,6 +81,13 @@ class Findings:
         return fits
 
     @property
+    def error(self) -> float:
+        """The misclassified share over that of the rarer class, to which a tolerance refers."""
+        if self.estimate is None or not 0 < (value := self.estimate.value) < 1:
+            return math.inf
+        return self.estimate.region_error * value / min(value, 1 - value)
+
+    @property
     def reliability(self) -> tuple[str, str] | None:
         """The index and its interval, under distributions."""
         if self.estimate is None or not self.probabilistic:
@@ -145,9 +152,9 @@ class Findings:
                 f"No run is in class {2 if 1 in seen else 1}. The boundary has not been seen, so "
                 "the answer rests on the model's extrapolation: read the interval, not the value."
             )
-        elif not self.goal_met and _ROUGH < estimate.region_error < math.inf:
+        elif not self.goal_met and _ROUGH < self.error < math.inf:
             yield (
-                f"The study has not converged: its region error is {percent(estimate.region_error)}"
+                f"The study has not converged: its region error is {percent(self.error)}"
                 ". More runs would narrow the interval."
             )
         if not estimate.challenged:
