@@ -35,9 +35,8 @@ def surely_in_class_1(dispatcher: Dispatcher, X: Any, confidence: float) -> Tens
     confidence, analyst = checked_confidence(confidence), dispatcher.analyst
 
     def scores(belief: Belief, U: Tensor) -> Tensor:
-        margin, deviation = belief.predict(U)
-        # The set is drawn within the constraint, and vouches for nothing beyond it.
-        return (margin / deviation).masked_fill(~belief.space.allowed(U), -math.inf)
+        # The set vouches for nothing beyond the constraint, nor where failures hide the class.
+        return belief.scores(U).low.masked_fill(~belief.space.allowed(U), -math.inf)
 
     found, rng = (
         answer(dispatcher, X, scores),

@@ -12,7 +12,7 @@ from torchmivor._views import style
 from torchmivor._views.findings import LARGE_ERROR
 
 # Each checkpoint is a fit and an estimate, so a long study gets fewer.
-_CHECKPOINTS, _FEWEST_CHECKPOINTS, _FEW_RUNS = 12, 4, 200
+_CHECKPOINTS, _FEWEST_CHECKPOINTS, _FEW_RUNS = 10, 5, 100
 # A linear axis cannot show an estimate this many times below the widest interval.
 _DWARFED = 30
 

@@ -114,7 +114,8 @@ class Scale:
         elif self._kind == "function":
             middle = round(self._median, -int(np.floor(np.log10(self._spread))))
             offsets = [float(f"{x:.1g}") for x in self.across(7)[1:-1] - self._median]
-            ticks = [middle + offset for offset in offsets if abs(offset) > 2 * self._spread]
+            offsets = [offset for offset in offsets if abs(offset) > 2 * self._spread]
+            ticks = [x if abs(x) > 10 * abs(middle) else middle + x for x in offsets]
             ruler.set(major_locator=FixedLocator([middle, *ticks]), minor_locator=NullLocator())
             ruler.set_major_formatter("{x:.6g}")
         elif self._kind == "log":
