@@ -164,8 +164,8 @@ class Calls(Backend):
         try:
             rows = read_outputs(reply.value, count, needed, returned=True)
         except UnnamedOutputs as error:
-            wanted = max(1, len(needed))
-            reason = f"the simulator returned {len(error.rows[0])} values, not {wanted}: {shown}"
+            given = f"{len(error.rows[0])} values" if len(error.rows[0]) > 1 else "one value"
+            reason = f"the simulator returned {given}, not {max(1, len(needed))}: {shown}"
             return [Outcome(r, row, reason) for r, row in zip(runs, error.rows, strict=True)]
         except (ValueError, TypeError) as error:
             reason = f"the simulator returned {shown}, but {error}"[:LONGEST_REASON]
