@@ -175,6 +175,20 @@ def test_jobs_can_be_left_running(queue, driver):
     assert_each_ran_once(study, 3)
 
 
+def test_a_job_that_is_slow_to_start_is_not_given_up(monkeypatch):
+    Path("python").write_text(
+        f'#!/bin/sh\nuntil [ -e go ]; do sleep 0.05; done\nexec {sys.executable} "$@"\n'
+    )
+    Path("python").chmod(0o755)
+    monkeypatch.setattr(sys, "executable", str(Path("python").resolve()))
+    study = study_of()
+    for _ in range(2):
+        run(study, gated(None), budget=1, detach=True)
+    Path("go").touch()
+    run(study, gated(None), budget=1)
+    assert [folder.name for folder in Path("s.runs").iterdir()] == ["0001"]
+
+
 def test_only_a_stored_study_can_leave_jobs_running():
     with pytest.raises(ValueError, match="a path"):
         run(study_of(path=None), gated(None), budget=1, detach=True)

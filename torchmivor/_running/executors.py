@@ -81,8 +81,9 @@ class Workers(Executor):
     def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
         for pool in self._pools:
             if isinstance(pool, ProcessPoolExecutor):
-                for process_id in list(pool._processes or ()):
-                    kill_tree(process_id)
+                for process_id, process in list((pool._processes or {}).items()):
+                    if process.is_alive():  # a dead one's number may be another's by now
+                        kill_tree(process_id)
                 pool.shutdown(wait=wait)
             else:
                 pool.shutdown(wait=wait, kill_workers=True)

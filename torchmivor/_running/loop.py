@@ -194,9 +194,7 @@ class Loop:
         dispatcher = self._dispatcher
         stop = {"reason": reason, "n_runs": self._settled()}
         for name in ("tolerance", "acceptable"):
-            stop[name] = (
-                None if (value := getattr(self._goal, name)) is None else float(value)
-            )
+            stop[name] = None if (value := getattr(self._goal, name)) is None else float(value)
         if dispatcher.log.notes.get("stop") != stop:
             dispatcher.remember("stop", stop)
         if reason != "detached":

@@ -28,6 +28,7 @@ class Local:
         if self._executor is None:
             self._started[job] = process = shepherd.launch(str(job.folder), job.token)
             job.id = f"local:{process.pid}"
+            job.paper("id").write_text(str(process.pid))
         else:
             call = self._executor.submit(shepherd.launch_and_wait, str(job.folder), job.token)
             self._started[job], job.id = call, f"executor:{job.token}"
@@ -64,15 +65,14 @@ class Local:
             return started.poll() is None
         if started is not None and not started.done():
             return True
+        if _is_shepherd(job, job.read("id")):  # on a busy machine it may not have its claim yet
+            return True
         if job.revoke():
             return False
         host, _, process_id = (job.read("claim") or "").rpartition(" ")
         if host == socket.gethostname():
             job.id = job.id or f"local:{process_id}"
-            try:  # by now the number may be another process's
-                return job.token in psutil.Process(int(process_id)).cmdline()
-            except psutil.Error:
-                return False
+            return _is_shepherd(job, process_id)
         sign, now = job.paper("claim").stat().st_mtime_ns, time.monotonic()
         if job not in self._signs or self._signs[job][0] != sign:
             self._signs[job] = (sign, now)
@@ -94,3 +94,11 @@ class Local:
         deadline = time.monotonic() + _STOP_SECONDS
         while any(map(self._alive, jobs)) and time.monotonic() < deadline:
             time.sleep(0.02)
+
+
+def _is_shepherd(job: Job, process_id: str | None) -> bool:
+    """By now the number may be another process's."""
+    try:
+        return job.token in psutil.Process(int(process_id or "")).cmdline()
+    except (psutil.Error, ValueError):
+        return False
