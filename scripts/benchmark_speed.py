@@ -1,7 +1,8 @@
 """Time torchmivor against its peers: same data, same threads, one run.
 
 Each time is the best of a few repeats; slow peers run once. The peers always use the CPU, and those
-that are not installed are left out. Run it while the machine is otherwise idle.
+that are not installed are left out. Run it while the machine is otherwise idle, or else with
+OMP_NUM_THREADS=1, which measures processor time.
 """
 
 import argparse
@@ -167,7 +168,9 @@ def workers(setup: Setup) -> Iterator[Row]:
         return unit * (2 + 4 * float(np.random.default_rng(x.view(np.uint64)).random()))
 
     study = Study({"a": (0, 1), "b": (0, 1)}, limit=1.2, device=setup.device)
-    wall = timed(lambda: study.run(sleeper, budget=budget, workers=count, progress=False))
+    start = time.perf_counter()
+    study.run(sleeper, budget=budget, workers=count, progress=False)
+    wall = time.perf_counter() - start
     busy = sum(map(duration, study.X.cpu().numpy())) / (count * wall)
     work = f"{budget} runs of {2 * unit} to {6 * unit} s on {count} workers"
     yield work, wall, {}, f"workers busy {100 * busy:.1f} % of the time"
@@ -177,7 +180,8 @@ PARTS: dict[str, Callable[[Setup], Iterator[Row]]] = {
     "predict": lambda on: chain(predict(on, 150, 2), predict(on, 300, 10)),
     "nearest": lambda on: chain(nearest(on, 150, 2), nearest(on, 500, 10), nearest(on, 1000, 20)),
     "waits": scaling.waits,
-    "pools": scaling.large_pools,
+    "pool-mivor": lambda on: scaling.large_pools(on, "mivor"),
+    "pool-mivor+": lambda on: scaling.large_pools(on, "mivor+"),
     "runs": lambda on: scaling.many_runs(on, [200, 2000]),
     "most-runs": lambda on: scaling.many_runs(on, [10_000]),
     "wide": scaling.wide,

@@ -65,11 +65,14 @@ class Setup:
 
 
 def timed(work: Callable[[], Any]) -> float:
-    start = time.perf_counter()
+    """On one thread this is processor time, which other programs disturb far less."""
+    alone = torch.get_num_threads() == 1 and not torch.cuda.is_initialized()
+    clock = time.process_time if alone else time.perf_counter
+    start = clock()
     work()
     if torch.cuda.is_initialized():
         torch.cuda.synchronize()
-    return time.perf_counter() - start
+    return clock() - start
 
 
 def uniform(n: int, d: int, seed: int = 0) -> Tensor:
@@ -124,20 +127,22 @@ def waits(setup: Setup) -> Iterator[Row]:
         yield f'A step of "mivor+" on the stand-in device; {size:,} candidates', None, {}, remark
 
 
-def _pool_study(setup: Setup, strategy: str, size: int, each: Any = (0, 1)) -> tuple[float, int]:
+def _pool_study(setup: Setup, strategy: str, size: int, each: Any = (0, 1)) -> tuple[Any, int]:
     study = told_study(strategy, size, setup.runs(50), 10, setup.device, each)
-    return mean_step(study, setup.repeats(STEPS)), setup.peak()
+    step(study)  # this builds the pool
+    return [timed(lambda: step(study)) for _ in range(setup.repeats(STEPS))], setup.peak()
 
 
-def large_pools(setup: Setup) -> Iterator[Row]:
+def large_pools(setup: Setup, strategy: str) -> Iterator[Row]:
+    """The two studies need not take the same kinds of step, so the median is given too."""
     sizes = setup.points(10**7), setup.points(10**8)
-    for strategy in ("mivor", "mivor+"):
-        (before, low), (after, high) = (setup.apart(_pool_study, strategy, n) for n in sizes)
-        remark = (
-            f"{after / before:.1f} times the step at {sizes[0]:,}; peak {high / 1e9:.2f} GB, "
-            f"{(high - low) / (sizes[1] - sizes[0]):.0f} bytes for each further candidate"
-        )
-        yield f'A step of "{strategy}"; {sizes[1]:,} candidates in 10-D', after, {}, remark
+    (before, low), (after, high) = (setup.apart(_pool_study, strategy, n) for n in sizes)
+    remark = (
+        f"{np.mean(after) / np.mean(before):.1f} times the mean step at {sizes[0]:,}, and "
+        f"{np.median(after) / np.median(before):.1f} times the median; peak {high / 1e9:.2f} GB, "
+        f"{(high - low) / (sizes[1] - sizes[0]):.0f} bytes for each further candidate"
+    )
+    yield f'A step of "{strategy}"; {sizes[1]:,} candidates in 10-D', np.mean(after), {}, remark
 
 
 def _first_answer(setup: Setup, n: int) -> tuple[float, int, int]:
@@ -183,7 +188,7 @@ def memory(setup: Setup) -> Iterator[Row]:
             f"{(high - low) / max(1, sizes[1] - sizes[0]):.0f} bytes for each further candidate"
         )
         work = f'A step of "{strategy}"; {sizes[1]:,} candidates, 10 normal inputs'
-        yield work, seconds, {}, remark
+        yield work, np.mean(seconds), {}, remark
     for d in [3] if setup.quick else [3, 100]:
         seconds, used = setup.apart(_estimate, d)
         remark = f"peak {used / 1e6:,.0f} MB after the imports"
@@ -206,15 +211,16 @@ _TIME_AN_ESTIMATE = """
 import sys, time, torch
 from torchmivor import Study, problems
 problem, device, times = problems.get("hartmann6"), sys.argv[1], []
+clock = time.process_time if (device, torch.get_num_threads()) == ("cpu", 1) else time.perf_counter
 X = torch.rand(int(sys.argv[2]), 6, generator=torch.Generator().manual_seed(0)).double()
 study = Study(problem.bounds, limit=problem.limit, device=device)
 study.tell(X[3:], problem(X[3:]))
 for x in X[:3].split(1):
     study.tell(x, problem(x))
     study.predict(X)
-    start = time.perf_counter()
+    start = clock()
     study.estimate()
-    times.append(time.perf_counter() - start)
+    times.append(clock() - start)
 print(min(times))
 """
 

@@ -67,7 +67,10 @@ def test_quick_mode_runs_and_resumes(script, line, figures, tmp_path, monkeypatc
     [
         ("cpu", ["predict", "nearest", "waits", "wide"]),
         # The rest differ only in size, or never touch the device.
-        ("cuda", ["predict", "nearest", "pools", "runs", "memory", "steps", "fit", "workers"]),
+        (
+            "cuda",
+            ["predict", "nearest", "pool-mivor+", "runs", "memory", "steps", "fit", "workers"],
+        ),
     ],
 )
 def test_the_speed_benchmark_runs(device, parts, capsys):

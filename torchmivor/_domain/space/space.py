@@ -149,8 +149,9 @@ class Space(Cube):
     def require_room(self, n_candidates: int, device: torch.device) -> None:
         """Refuse a pool that would not fit beside the work of an estimate."""
         # Under a constraint, a sample is drawn so much larger that enough of it is allowed.
-        drawn = _ESTIMATE_ROWS * min(1 / max(self.allowed_share, 1e-9), _MOST_OVERSAMPLING)
-        estimate = _ESTIMATE_BYTES + int(drawn) * _BYTES_PER_DRAW * max(self.d, self.n_columns)
+        oversampling = 2 ** math.floor(-math.log2(max(self.allowed_share, 1e-9)))
+        drawn = _ESTIMATE_ROWS * (oversampling if oversampling <= _MOST_OVERSAMPLING else 1)
+        estimate = _ESTIMATE_BYTES + drawn * _BYTES_PER_DRAW * max(self.d, self.n_columns)
         self._require_pool(n_candidates, device, estimate)
 
     def _require_pool(self, n_candidates: int, device: torch.device, besides: int = 0) -> None:
