@@ -1,4 +1,4 @@
-"""Measure "mivor+": against "mivor", U and straddle, in batches, and its estimates and stops.
+"""Measure "mivor+": the runs that it needs, and whether its stops and intervals can be trusted.
 
 It resumes where it was stopped. The tables go to tables.md in the output folder.
 """
@@ -6,131 +6,213 @@ It resumes where it was stopped. The tables go to tables.md in the output folder
 import math
 import statistics
 from argparse import Namespace
-from pathlib import Path
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
-import torch
-from experiments import SLOW_SIMULATORS, load_problem, new_study, parser, percent, run_jobs, table
-from scipy.stats import qmc
+from experiments import parser, percent, run_jobs, table
+from studies import QUESTIONS, TOLERANCE, Record, ask, decide, follow, score, true_share
 
-from torchmivor.kriging._kernels import KERNELS
-
-# The run counts at which each problem is scored. Strategies are compared at the last.
-REGIONS = {
-    "higdon": [25],
-    "modified-higdon": [25],
-    "michalewicz": [70],
-    "branin": [30],
-    "mass-on-belt": [40],
-    "fatigue": [60],
-    "drop-wave": [100, 150],
-    "hartmann6": [300],
-    "ellipsoid10": [200],
-    "ellipsoid20": [400],
+# For each problem: the most runs in which to stop, and the counts at which it is scored.
+PLAN: dict[str, tuple[int, list[int]]] = {
+    "higdon": (50, [25]),
+    "modified-higdon": (50, [25]),
+    "branin": (60, [30]),
+    "bowl": (60, []),
+    "four-branch": (100, [45]),
+    "rare-four-branch": (150, []),
+    "oscillator": (80, [30]),
+    "truss": (200, []),
+    "damped-oscillator": (250, []),
+    "rare-damped-oscillator": (300, []),
+    "lognormal40": (300, []),
+    "bowl50": (300, []),
+    "turned-bowl50": (400, []),
+    "ellipsoid10": (200, []),
+    "ellipsoid20": (400, []),
+    "michalewicz": (70, [70]),
+    "mass-on-belt": (80, [40]),
+    "fatigue": (120, [60]),
+    "drop-wave": (150, [85, 100, 150]),
+    "hartmann6": (300, [300]),
+    "rastrigin": (400, [200, 400]),
 }
-# Run counts, and exact probabilities from quadrature or quasi-Monte Carlo.
-PROBABILITIES = {
-    "four-branch": (45, 2.222795e-3),
-    "oscillator": (30, 2.860e-2),
-    "rastrigin": (200, 7.298e-2),
+ROUGH = ("modified-higdon", "michalewicz", "mass-on-belt", "fatigue", "drop-wave", "rastrigin")
+# The most runs, and how many problems for each seed.
+GENERATED = {
+    "hidden_mode": (200, 5),
+    "engineering": (200, 1),
+    "systems": (200, 1),
+    "smooth100": (350, 1),
 }
-TOLERANCE, BATCH, BATCH_EXTRA = 0.05, 4, 1.25
-STOP_WITHIN, CHEAP_STOP = 2, 70
-"""A study of up to CHEAP_STOP runs may go on to this multiple of its count in order to stop."""
+LARGE = ("rare-damped-oscillator", "turned-bowl50", "hartmann6", "rastrigin", "smooth100")
+# Of the five kernels, those that did best for U and for straddle on other seeds.
+COMPARED = {
+    "higdon": ("matern32-product", "matern32-product"),
+    "modified-higdon": ("gaussian", "matern52-radial"),
+    "michalewicz": ("gaussian", "matern32-product"),
+    "branin": ("gaussian", "gaussian"),
+    "mass-on-belt": ("matern32-radial", "matern32-radial"),
+    "fatigue": ("matern52-radial", "matern12-radial"),
+    "drop-wave": ("gaussian", "gaussian"),
+    "hartmann6": ("gaussian", "matern52-radial"),
+}
+BATCH, BATCH_EXTRA = 4, 1.25
 ERROR_FLOOR = 1e-3
 """About one reference point. Smaller errors cannot be told apart, and 0 would sink a mean."""
 
 
-def score(folder: Path, name: str, runs: int, seed: int, batch: int = 1, **options: Any) -> Any:
-    problem = load_problem(name, folder)
-    study = new_study(problem, seed=seed, **options)
-    study.run(problem, budget=runs, batch_size=batch, progress=False)
-    return problem.accuracy(study.classify)
+def count(flags: Iterable[bool]) -> str:
+    flags = list(flags)
+    return f"{sum(flags)} of {len(flags)}"
 
 
-def follow(folder: Path, name: str, counts: list[int], seed: int) -> dict[str, Any]:
-    """One default study: its scores at `counts`, where it would stop, and when it could have."""
-    problem = load_problem(name, folder)
-    study, record = new_study(problem, seed=seed), {"scores": [], "needed": None, "stop": None}
-    last = counts[-1] * (STOP_WITHIN if counts[-1] <= CHEAP_STOP else 1)
-    for count in range(1, last + 1):
-        if record["stop"] is None:
-            result = study.run(problem, budget=count, tolerance=TOLERANCE, progress=False)
-            if result.stop_reason == "tolerance":
-                record["stop"] = [result.n_runs, problem.accuracy(study.classify).region_error]
-                if record["stop"][1] < TOLERANCE:
-                    record["needed"] = record["needed"] or result.n_runs
-        if record["stop"] and count > counts[-1]:
-            break
-        study.run(problem, budget=count, progress=False)
-        due = count >= 5 and count % (1 + count // 20) == 0 and record["needed"] is None
-        if due and problem.accuracy(study.classify).region_error < TOLERANCE:
-            record["needed"] = count
-        if count in counts:
-            found = study.estimate()
-            record["scores"].append(problem.accuracy(study.classify))
-            record["estimate"] = [found.value, found.lower, found.upper]
-    return record
+def median(values: Iterable[float], scale: float = 1, digits: int = 1) -> str:
+    values = list(values)
+    return f"{round(scale * statistics.median(values), digits):g}" if values else ""
 
 
-def geometric_mean(errors: list[float]) -> float:
-    return statistics.geometric_mean(max(error, ERROR_FLOOR) for error in errors)
+def width(record: Record) -> float:
+    return (record["estimate"][2] - record["estimate"][1]) / record["truth"]
+
+
+def miss(record: Record) -> float:
+    return abs(record["estimate"][0] / record["truth"] - 1)
+
+
+def covers(record: Record) -> bool:
+    return record["estimate"][1] <= record["truth"] <= record["estimate"][2]
 
 
 class Benchmark:
     def __init__(self, options: Namespace) -> None:
-        self.options = options
-        self.regions = {"higdon": [12]} if options.quick else REGIONS
-        self.probabilities = {"four-branch": (12, 2.222795e-3)} if options.quick else PROBABILITIES
-        counts = self.regions | {name: [runs] for name, (runs, _) in self.probabilities.items()}
-        self.followed = {
-            name: self.each_seed(follow, options.seeds, name=name, counts=marks)
-            for name, marks in counts.items()
-        }
+        self.options, quick = options, options.quick
+        self.plan = {"higdon": (20, [12])} if quick else PLAN
+        shares = run_jobs(true_share, [{"name": name} for name in self.plan], options)
+        self.truths = dict(zip(self.plan, shares, strict=True))
 
-    def each_seed(self, work: Any, seeds: int, **job: Any) -> list[Any]:
-        return run_jobs(work, [job | {"seed": seed} for seed in range(seeds)], self.options)
+    def each_seed(self, work: Any, name: str, times: int = 1, **job: Any) -> list[Any]:
+        few = name in LARGE or work is score
+        seeds = min(self.options.seeds, self.options.few_seeds if few else math.inf) * times
+        jobs = [job | {"name": name, "seed": seed} for seed in range(seeds)]
+        return run_jobs(work, jobs, self.options)
 
-    def is_large(self, name: str) -> bool:
-        return len(load_problem(name, self.options.output).bounds) > 2
+    def followed(self, name: str) -> list[Record]:
+        """Each study's standings, with the true share beside every one."""
+        if name in GENERATED:
+            records = self.each_seed(
+                follow, name, GENERATED[name][1], most=GENERATED[name][0], counts=[]
+            )
+        else:
+            records = self.each_seed(
+                follow, name, most=self.plan[name][0], counts=self.plan[name][1]
+            )
+        for record in records:
+            for standing in filter(None, [record["stop"], *record["at"]]):
+                standing["truth"] = record.get("truth") or self.truths[name]
+        return records
 
-    def mean_error(self, name: str, runs: int, **job: Any) -> float:
-        seeds = self.options.large_seeds if self.is_large(name) else self.options.seeds
-        scores = self.each_seed(score, min(seeds, self.options.seeds), name=name, runs=runs, **job)
-        return statistics.fmean(error for *_, error in scores)
+    def stopping(self) -> str:
+        names = [*self.plan, *(() if self.options.quick else GENERATED)]
+        followed, rows = {name: self.followed(name) for name in names}, []
+        followed["All"] = [record for records in followed.values() for record in records]
+        for name, records in followed.items():
+            stops = [record["stop"] for record in records if record["stop"]]
+            runs = [record["stop"]["runs"] if record["stop"] else math.inf for record in records]
+            rows.append(
+                [
+                    name,
+                    f"{len(stops)} of {len(records)}",
+                    median(runs) if statistics.median(runs) < math.inf and name != "All" else "",
+                    median(stop["challenges"] for stop in stops),
+                    count(stop["error"] < TOLERANCE for stop in stops),
+                    median(map(width, stops), 100),
+                    count(map(covers, stops)),
+                ]
+            )
+        header = ["Problem", "Stopped", "Median runs", "Of them, challenges", "Truly within 5 %"]
+        return table([*header, "Median width (%)", "Interval holds truth"], rows)
 
-    def best_kernel(self, name: str, runs: int, strategy: str) -> str:
-        """The kernel that does best on pilot seeds, which are not among those reported."""
-        pilots = range(100, 101 if self.is_large(name) or self.options.quick else 103)
-        kernels = list(KERNELS)
-        job = {"name": name, "runs": runs, "strategy": strategy}
-        jobs = [job | {"kernel": kernel, "seed": seed} for kernel in kernels for seed in pilots]
-        errors = np.reshape(run_jobs(score, jobs, self.options), (len(kernels), -1, 3))[..., 2]
-        return kernels[errors.mean(1).argmin()]
+    def budgets(self) -> str:
+        rows, everything = [], []
+        for name, (_, counts) in self.plan.items():
+            for i, runs in enumerate(counts):
+                everything += (at := [record["at"][i] for record in self.followed(name)])
+                means = (percent(np.mean([s[key] for s in at])) for key in ("a1", "a2", "error"))
+                medians = (median(map(measure, at), 100) for measure in (miss, width))
+                rows.append([name, runs, *means, *medians, count(map(covers, at))])
+        rows.append(["All", *[""] * 6, count(map(covers, everything))])
+        if not self.options.quick:
+            ends = [at for name in GENERATED for r in self.followed(name) for at in r["at"]]
+            rows.append(["Generated, not stopped", *[""] * 6, count(map(covers, ends))])
+        header = [
+            "Problem",
+            "Runs",
+            "a1 (%)",
+            "a2 (%)",
+            "Region error (%)",
+            "Median error of the share (%)",
+        ]
+        return table([*header, "Median width (%)", "Interval holds truth"], rows)
 
-    def accuracy(self) -> str:
+    def questions(self) -> str:
         rows = []
-        for name, counts in self.regions.items():
-            scores = np.array([record["scores"] for record in self.followed[name]])
-            for count, column in zip(counts, scores.swapaxes(0, 1), strict=True):
-                a1, a2, _ = column.mean(0)
-                rows.append([name, count, percent(a1), percent(a2), percent(column[:, 0].min())])
-        return table(["Problem", "Runs", "a1 (%)", "a2 (%)", "Worst a1 (%)"], rows)
+        for name in list(QUESTIONS)[: 1 if self.options.quick else None]:
+            records = self.each_seed(ask, name)
+            stops, tolerance = [r for r in records if r["stopped"]], records[0]["tolerance"]
+            rows.append(
+                [
+                    name,
+                    f"{len(stops)} of {len(records)}" if tolerance else "",
+                    median(record["runs"] for record in records),
+                    count(stop["error"] < tolerance for stop in stops) if tolerance else "",
+                    *(median(map(measure, records), 100) for measure in (miss, width)),
+                    count(map(covers, records)),
+                ]
+            )
+        header = ["Question", "Stopped", "Median runs", "Truly within the tolerance"]
+        more = ["Median error of the share (%)", "Median width (%)", "Interval holds truth"]
+        return table([*header, *more], rows)
+
+    def decisions(self) -> str:
+        rows = []
+        for name, times in (("safe", 1), ("unacceptable", 1 if self.options.quick else 5)):
+            records = self.each_seed(decide, name, times)
+            runs = [record["runs"] for record in records]
+            flags = (count(record[key] for record in records) for key in ("decided", "accepted"))
+            rows.append([name, *flags, median(runs), max(runs)])
+        return table(["Design", "Decided", "Called acceptable", "Median runs", "Most runs"], rows)
+
+    def confident_sets(self) -> str:
+        rows = []
+        for kind, rough in (("Smooth", False), ("Rough", True)):
+            names = [name for name in self.plan if (name in ROUGH) == rough]
+            sets = [r["stop"]["sure"] for name in names for r in self.followed(name) if r["stop"]]
+            rows.append(
+                [kind, count(clean for _, clean in sets), median((a1 for a1, _ in sets), 100)]
+            )
+        return table(["Problems", "No wrong point", "Median share of class 1 in it (%)"], rows)
 
     def comparison(self) -> str:
         rows, errors = [], []
-        for name, (*_, runs) in self.regions.items():
-            kernels = {rule: self.best_kernel(name, runs, rule) for rule in ("u", "straddle")}
-            row = [
-                statistics.fmean(record["scores"][-1][2] for record in self.followed[name]),
-                self.mean_error(name, math.floor(BATCH_EXTRA * runs), batch=BATCH),
-                self.mean_error(name, runs, strategy="mivor"),
-                *(self.mean_error(name, runs, strategy=r, kernel=k) for r, k in kernels.items()),
+        for name in (name for name in self.plan if name in COMPARED):
+            runs, (for_u, for_straddle) = self.plan[name][1][-1], COMPARED[name]
+            rivals = [
+                {"runs": math.floor(BATCH_EXTRA * runs), "batch": BATCH},
+                {"runs": runs, "strategy": "mivor"},
+                {"runs": runs, "strategy": "u", "kernel": for_u},
+                {"runs": runs, "strategy": "straddle", "kernel": for_straddle},
             ]
-            errors.append(row)
-            rows.append([name, runs, *map(percent, row), ", ".join(kernels.values())])
-        means = [percent(geometric_mean(list(column))) for column in zip(*errors, strict=True)]
+            own = [record["at"][-1]["error"] for record in self.followed(name)]
+            columns = [
+                own[: self.options.few_seeds],
+                *(self.each_seed(score, name, **r) for r in rivals),
+            ]
+            errors.append([statistics.fmean(column) for column in columns])
+            rows.append([name, runs, *map(percent, errors[-1])])
+        means = [
+            statistics.geometric_mean(np.maximum(c, ERROR_FLOOR)) for c in np.transpose(errors)
+        ]
         header = [
             "Problem",
             "Runs",
@@ -140,75 +222,25 @@ class Benchmark:
             "U",
             "Straddle",
         ]
-        return table([*header, "Their kernels"], [*rows, ["Geometric mean", "", *means, ""]])
-
-    def estimates(self) -> str:
-        rows, held = [], []
-        shares = run_jobs(true_share, [{"name": name} for name in self.regions], self.options)
-        truths = dict(zip(self.regions, shares, strict=True))
-        for name, records in self.followed.items():
-            if name in self.probabilities:
-                runs, truth = self.probabilities[name]
-            else:
-                runs, truth = self.regions[name][-1], truths[name]
-            value, lower, upper = np.transpose([record["estimate"] for record in records])
-            held += (inside := ((lower <= truth) & (truth <= upper)).tolist())
-            error, width = np.median(abs(value / truth - 1)), np.median(upper - lower) / truth
-            figures = [percent(truth), percent(error), percent(width, digits=1)]
-            rows.append([name, runs, *figures, share_of(inside)])
-        header = ["Problem", "Runs", "True share (%)", "Median error (%)", "Median width (%)"]
-        rows.append(["All", "", "", "", "", share_of(held)])
-        return table([*header, "Interval holds truth"], rows)
-
-    def stopping(self) -> str:
-        rows = []
-        everything = [record for records in self.followed.values() for record in records]
-        for name, records in (self.followed | {"All": everything}).items():
-            stopped = [record for record in records if record["stop"]]
-            row = [name, f"{len(stopped)} of {len(records)}", "", "", ""]
-            if stopped:
-                row[2] = share_of([record["stop"][1] < TOLERANCE for record in stopped])
-                row[3] = f"{np.median([record['stop'][0] for record in stopped]):g}"
-            if ratios := [r["stop"][0] / r["needed"] for r in stopped if r["needed"]]:
-                row[4] = f"{np.median(ratios):.2f}"
-            rows.append(row)
-        header = [
-            "Problem",
-            "Stopped",
-            "Truly within 5 %",
-            "Median runs",
-            "Median runs over needed",
-        ]
-        return table(header, rows)
+        return table(header, [*rows, ["Geometric mean", "", *map(percent, means)]])
 
 
-def true_share(folder: Path, name: str) -> float:
-    """From Sobol points. The TPLHD reference leaves out the lower edges, so its share is biased."""
-    problem, size = load_problem(name, folder), 2**15 if name in SLOW_SIMULATORS else 2**20
-    U = torch.from_numpy(qmc.Sobol(len(problem.bounds), rng=1).random(size))
-    above = problem(problem._space.from_unit(U)) >= problem.limit
-    return (above == (problem.target == "above")).double().mean().item()
-
-
-def share_of(flags: list[bool]) -> str:
-    return f"{sum(flags)} of {len(flags)}"
+SECTIONS = ("stopping", "budgets", "questions", "decisions", "confident_sets", "comparison")
 
 
 def main(arguments: list[str] | None = None) -> None:
     command_line = parser(__doc__, "accuracy")
     command_line.add_argument(
-        "--large-seeds", type=int, default=20, help="seeds for the comparisons above two inputs"
+        "--few-seeds", type=int, default=5, help="seeds for the slowest problems, and comparisons"
     )
+    command_line.add_argument("--only", nargs="+", choices=SECTIONS, default=SECTIONS)
     options = command_line.parse_args(arguments)
     options.seeds = 1 if options.quick else options.seeds
     benchmark, report = Benchmark(options), ""
-    for title, section in {
-        'Accuracy of "mivor+"': benchmark.accuracy,
-        "Estimates": benchmark.estimates,
-        "Stopping": benchmark.stopping,
-        "Mean region error (%)": benchmark.comparison,
-    }.items():
-        report += f"## {title}\n\n{section()}\n"
+    for section in options.only:
+        report += (
+            f"## {section.replace('_', ' ').capitalize()}\n\n{getattr(benchmark, section)()}\n"
+        )
         (options.output / "tables.md").write_text(report, encoding="utf-8")
     print(report)
 

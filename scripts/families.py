@@ -114,6 +114,33 @@ def smooth100(number: int) -> Problem:
     return smooth(number, 100)
 
 
+def systems(number: int) -> Problem:
+    """Two to four pieces in series, in parallel or both, as one output of 2 to 5 normals.
+
+    A piece is a plane with a square, a product, a fourth power, an exponential or a wave on it.
+    """
+    rng = np.random.default_rng([5, number])
+    d, count = int(rng.integers(2, 6)), int(rng.integers(2, 5))
+    shapes = (
+        lambda s, t: 0.15 * s * s,
+        lambda s, t: 0.2 * s * t,
+        lambda s, t: 0.01 * s**4,
+        lambda s, t: (0.5 * s).exp() - 1,
+        lambda s, t: 0.4 * (2 * s).sin(),
+    )
+    axes = [torch.stack([_direction(rng, d) for _ in range(3)], 1) for _ in range(count)]
+    pieces = list(zip(axes, rng.choice(shapes, count), rng.uniform(0.3, 3, count), strict=True))
+
+    def g(X: Tensor) -> Tensor:
+        values = [k * (2.5 - X @ A[:, 0] + shape(*(X @ A[:, 1:]).T)) for A, shape, k in pieces]
+        if number % 3:
+            joined = 2 if number % 3 == 1 else count
+            values[:joined] = [torch.stack(values[:joined]).amax(0)]
+        return torch.stack(values).amin(0)
+
+    return _with_share(f"systems, {d} inputs", _normals(d), g, rng.uniform(2.2, 3.4))
+
+
 def hills(number: int) -> Problem:
     """Two to five hills over ranges in 2 to 5 inputs, of which 3 to 20 % is above the limit."""
     rng = np.random.default_rng([4, number])
@@ -131,5 +158,6 @@ def hills(number: int) -> Problem:
 
 
 FAMILIES = {
-    family.__name__: family for family in (hidden_mode, engineering, smooth, smooth100, hills)
+    family.__name__: family
+    for family in (hidden_mode, engineering, smooth, smooth100, systems, hills)
 }

@@ -17,6 +17,8 @@ _SIZE, _REPLICATES, _LARGEST = 2**14, 8, 2**17
 # Sobol replicates are far from normal, so their 95 % takes more than Student's 2.4 errors.
 _STUDENT = 3.5
 _FINE_ENOUGH = 0.008  # of the rarer class: a smaller sampling error is not worth more samples
+# A smaller allowed part is sampled by Markov chains, worth about 1,000 independent points.
+_FROM_CHAINS = 1 / 512
 _MANY_RUNS = 400  # a deviation costs time n², so past this a quarter of the sample must do
 _PATHS, _PATH_POINTS = 400, 512
 _DEGREES_OF_FREEDOM = 8  # the deviations are estimates, which gives the paths heavier tails
@@ -32,6 +34,7 @@ class Shares:
     failing: float
     unknown: float
     parts: dict[str, float]
+    sampling_error: float
 
 
 class Measure:
@@ -69,7 +72,7 @@ class Measure:
         region = self._belief.region
         named = {} if region.from_limit else dict(zip(region.parts, parts or [value], strict=True))
         unknown = max(high - low, 0.0)
-        return Shares(value, max(lower, 0.0), min(upper, 1.0), failing, unknown, named)
+        return Shares(value, max(lower, 0.0), min(upper, 1.0), failing, unknown, named, errors[0])
 
     def _spread_of_paths(self) -> tuple[float, float]:
         """How far below and above the mean's share 95 % of the joint paths' shares reach."""
@@ -108,6 +111,9 @@ class Measure:
             # The weights sum to 1 only roughly, so the smaller side is the better measured.
             counts = torch.where(counts.mean(0) > 0.5, 1 - complements, counts)
             errors = _STUDENT * counts.std(0) / _REPLICATES**0.5
+            if self._survey.space.allowed_share < _FROM_CHAINS:
+                errors = errors.maximum(2 * (counts.mean(0) * (1 - counts.mean(0)) / 1000).sqrt())
+                return counts.mean(0), errors.tolist()
             excess = float(errors[:3].max()) / max(fine_enough, 1e-300)
             if excess <= 1 or size != _SIZE:
                 return counts.mean(0).clamp(0, 1), errors.tolist()

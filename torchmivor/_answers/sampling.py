@@ -24,6 +24,8 @@ SLOTS = 32
 
 _BITS = 30
 _FARTHEST = 8.0  # standard deviations: no centre beyond holds any probability
+_ARRIVED = 0.2  # standard deviations: a centre that is off by less samples as well
+_HEAVY = 0.04  # of the mass; in a well-aimed sample of thousands, no point has 1 %
 _MOST_OVERSAMPLING = 64  # a smaller allowed part is sampled by the domain's own means
 
 
@@ -110,8 +112,12 @@ class Aim:
             blocks.append(torch.addr(Z, Z @ mirrors[i], mirrors[i], alpha=-2) * spread + offsets[i])
         return torch.cat(blocks)
 
-    def moved_to(self, sample: Sample, mass: Tensor) -> tuple[Tensor, Tensor]:
-        """Each centre moved to the mean of the `mass` that is its own, and that mass."""
+    def improved(self, sample: Sample, mass: Tensor) -> tuple[Tensor, Tensor]:
+        """Better centres for the `mass` on a sample, and how much is about each, largest first.
+
+        Each centre moves to the mean of its own mass. A point that holds much of the mass by
+        itself shows a region that no centre is near, and becomes one.
+        """
         own = self.log_parts(sample.Z)[:, len(SPREADS) :].softmax(1) * mass[:, None]
         total = own.sum(0)
         own = own / total.clamp_min(1e-300)
@@ -119,7 +125,18 @@ class Aim:
         # In many inputs, most of a step is noise (James and Stein 1961).
         noise = sample.Z.shape[1] * own.square().sum(0)
         trust = (1 - noise / step.square().sum(1).clamp_min(1e-12)).clamp_min(0) * (total > 0)
-        return self.centres + trust[:, None] * step, total
+        heaviest = mass.topk(min(3, len(mass)))
+        lone = heaviest.indices[heaviest.values > _HEAVY * mass.sum()]
+        centres = torch.cat([self.centres + trust[:, None] * step, sample.Z[lone]])
+        masses = torch.cat([total, mass[lone]])
+        order = masses.argsort(descending=True)
+        order = order[masses[order] > 1e-3 * masses.sum()]
+        return centres[order], masses[order]
+
+    @staticmethod
+    def misses(mass: Tensor) -> bool:
+        """Whether a few points hold so much of the mass that the sample was badly aimed."""
+        return bool(len(mass) and mass.max() > _HEAVY * mass.sum())
 
 
 @lru_cache(maxsize=8)
@@ -131,23 +148,32 @@ def _sobol(m: int, size: int) -> Tensor:
 def feet(margin: Callable[[Tensor], Tensor], starts: Tensor, step: float, rounds: int) -> Tensor:
     """From each start, towards the point of the boundary that is nearest the origin.
 
-    This is the iteration of Hasofer and Lind, and of Rackwitz and Fiessler. `margin` takes
-    `k x (m + 1) x m` standard normals.
+    This is the iteration of Hasofer and Lind, and of Rackwitz and Fiessler, with a line search
+    (Zhang and Der Kiureghian 1995). `margin` takes `k x ... x m` standard normals.
     """
     Z, m = starts, starts.shape[1]
     probes = torch.cat([starts.new_zeros(1, m), torch.diag(starts.new_full((m,), step))])
+    shares = starts.new_tensor([0.0, 0.1, 0.25, 0.5, 1.0])[:, None]
     for _ in range(rounds):
         values = margin(Z[:, None] + probes)
         slope = (values[:, 1:] - values[:, :1]) / step
         foot = slope * (((slope * Z).sum(1) - values[:, 0]) / slope.square().sum(1))[:, None]
         foot = foot * (_FARTHEST / foot.norm(dim=1, keepdim=True)).clamp_max(1)
-        Z = torch.where(foot.isfinite().all(1, keepdim=True), foot, Z)
+        foot = torch.where(foot.isfinite().all(1, keepdim=True), foot, Z)
+        trials = Z[:, None] + shares * (foot - Z)[:, None]
+        penalty = 2 * foot.norm(dim=1).maximum(Z.norm(dim=1)) / slope.norm(dim=1).clamp_min(1e-300)
+        merit = trials.square().sum(2) / 2 + penalty[:, None] * margin(trials).abs()
+        moved = trials[torch.arange(len(Z), device=HOST), merit.nan_to_num(torch.inf).argmin(1)]
+        if (moved - Z).norm(dim=1).max() < _ARRIVED:
+            return moved
+        Z = moved
     return Z
 
 
 def distinct(points: Tensor, gap: float, most: int) -> list[int]:
     """The first points that are at least `gap` from all that were taken before them."""
-    near, taken = (torch.cdist(points, points) < gap).numpy(), []
+    near = (torch.cdist(points, points) < gap).numpy()
+    taken: list[int] = []
     free = np.ones(len(points), dtype=bool)
     while free.any() and len(taken) < most:
         taken.append(int(free.argmax()))
@@ -156,7 +182,7 @@ def distinct(points: Tensor, gap: float, most: int) -> list[int]:
 
 
 def resample(mass: Tensor, most: int, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
-    """Up to `most` indices, drawn by mass, and the factor by which each stands for those left out."""
+    """Up to `most` indices, drawn by mass, and how many times its own each stands for."""
     total = mass.cumsum(0)
     if not len(mass) or not total[-1] > 0:
         return total[:0].long(), total[:0]

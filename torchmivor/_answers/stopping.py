@@ -16,6 +16,7 @@ Progress = Literal["working", "challenging", "waiting", "tolerance", "decided"]
 # A hidden mode matters from this share of the rarer class on, or of the acceptable share.
 _MATTERS, _MATTERS_TO_A_DECISION = 0.05, 0.1
 _LEAST_MASS = 1e-7  # while only one class is known, and nothing says what would matter
+_UNSEEN = 0.15  # of the rarer class: a larger sampling error means that a region was missed
 _GLANCE_ERRS = 1.25  # a glance may overstate the error by this much
 FRONTIER_DOUBT = 0.15
 """Where runs fail must be known to this share, as that decides how much is unknown."""
@@ -135,5 +136,9 @@ class Verdict:
         reading = self._measure.reading
         if not reading.within(tolerance):
             return False
-        value = self._measure.shares.value
-        return reading.error < tolerance * min(value, 1 - value)
+        shares = self._measure.shares
+        allowed = tolerance * min(shares.value, 1 - shares.value)
+        # A sample that misses much of the class would miss its errors too.
+        return reading.error < allowed and shares.sampling_error < max(
+            allowed, _UNSEEN * reading.rarer
+        )

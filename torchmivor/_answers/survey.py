@@ -13,12 +13,12 @@ from torchmivor._surrogate import Belief, Scores
 
 _SCOUTS, _GLANCE = 2**9, 2**12
 _COMMON = 0.1  # a class this large is sampled well enough without aiming at it
-_STARTS, _AIMED_SLOTS = 12, 22
+_STARTS, _AIMED_SLOTS, _DESCENT_STEPS, _SECOND_LOOKS = 12, 22, 5, 2
 _FEW_INPUTS = 6  # up to here, any point of a region is a fair centre for sampling it
 
 # A model tends to trust itself too much. So its expected error is marked up, and is never put
 # below what the latest runs have changed.
-_MARK_UP, _HINDSIGHT, _LEAST_HINDSIGHT = 1.9, 0.2, 4
+_MARK_UP, _HINDSIGHT, _LEAST_HINDSIGHT = 1.8, 0.2, 4
 
 
 class Reading:
@@ -111,7 +111,7 @@ class Survey:
                 break
         spaced = spaced[:: -(-len(spaced) // _STARTS)]
         starts = starts[spaced]
-        centres = feet(lambda Z: self._at(belief.mean, Z), starts, self._step, 3)
+        centres = feet(lambda Z: self._at(belief.mean, Z), starts, self._step, _DESCENT_STEPS)
         if self.space.n_random <= _FEW_INPUTS:
             centres = torch.cat([centres, starts])
         centres = centres[distinct(centres, 0.7, _AIMED_SLOTS)]
@@ -131,20 +131,28 @@ class Survey:
         return values.unflatten(-1, Z.shape[:-1])
 
     @cached_property
+    def _glance(self) -> tuple[Reading, Tensor, Tensor]:
+        aim, rng = self._first_aim, self.rng("glance")
+        for _ in range(1 + _SECOND_LOOKS):
+            reading = Reading(self.belief, aim.draw(_GLANCE, rng))
+            if not aim.slots:
+                return reading, aim.centres, aim.centres[:, 0]
+            mass = reading.sample.weights * self._chance(reading.scores)
+            centres, masses = aim.improved(reading.sample, mass)
+            if not aim.misses(mass * (self.side * reading.scores.plain >= 0)):
+                break
+            aim = Aim.at(self.space, centres, masses, _AIMED_SLOTS)
+        return reading, centres, masses
+
+    @property
     def glance(self) -> Reading:
         """A small sample: enough to choose a run, and to see that a study is far from its goal."""
-        return Reading(self.belief, self._first_aim.draw(_GLANCE, self.rng("glance")))
+        return self._glance[0]
 
-    @cached_property
+    @property
     def regions(self) -> tuple[Tensor, Tensor]:
         """Centres of the rarer class, and the probability about each, largest first."""
-        aim, (sample, scores) = self._first_aim, (self.glance.sample, self.glance.scores)
-        if not aim.slots:
-            return aim.centres, aim.centres[:, 0]
-        centres, masses = aim.moved_to(sample, sample.weights * self._chance(scores))
-        order = masses.argsort(descending=True)
-        order = order[masses[order] > 1e-3 * masses.sum()]
-        return centres[order], masses[order]
+        return self._glance[1:]
 
     @cached_property
     def aim(self) -> Aim:
@@ -171,7 +179,12 @@ class Survey:
 
         margins = each(sample.U)
         likeliest = torch.where(margins >= 0, 1e9 - sample.Z.square().sum(1), margins).argmax(1)
-        centres = feet(lambda Z: self._at(each, Z).diagonal().T, sample.Z[likeliest], self._step, 3)
+        centres = feet(
+            lambda Z: self._at(each, Z).diagonal().T,
+            sample.Z[likeliest],
+            self._step,
+            _DESCENT_STEPS,
+        )
         return centres[((margins >= 0).double() @ sample.weights) < _COMMON]
 
     def doubtful(self, doubt: Tensor, most: int, rng: np.random.Generator) -> tuple[Tensor, Tensor]:

@@ -1,7 +1,7 @@
 """From the record to the next run."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -33,14 +33,17 @@ class Planner:
             belief()
             return analyst.verdict(runs, goal)
 
+        proposal: Proposal | None
         if goal and analyst.progress(goal, runs) == "challenging":
-            proposal: Proposal | None = Proposal(verdict().challenge.next[0], CHALLENGE)  # type: ignore[index]
+            due = verdict().challenge.next
+            assert due is not None
+            proposal = Proposal(due[0], CHALLENGE)
         else:
             proposal = self._from_strategy(runs, notes, belief, verdict)
         if proposal is None:
             return None
         point = proposal.point.cpu()
-        if goal and "model" in notes and analyst.can_fit(runs):
+        if goal and proposal.step != "initial" and analyst.can_fit(runs):
             belief()  # the goal needs a fit at every step, which should not start from nothing
         if proposal.step == CHALLENGE and (due := verdict().challenge.next) is not None:
             made = notes.setdefault("challenge", {"runs": {}})
@@ -50,7 +53,11 @@ class Planner:
         return Run(number, x, proposal.step, asked=x)
 
     def _from_strategy(
-        self, runs: Sequence[Run], notes: dict[str, Any], belief: Any, verdict: Any
+        self,
+        runs: Sequence[Run],
+        notes: dict[str, Any],
+        belief: Callable[[], Belief],
+        verdict: Callable[[], Verdict],
     ) -> Proposal | None:
         analyst, memory = self._analyst, notes.get("strategy", {})
         self._chooser.follow(analyst.units([run.asked for run in runs]))

@@ -1,58 +1,25 @@
-"""The one seam between the models and all that uses them.
-
-Behind it stand processes: one for each mode of each output, and one for each place where an output
-jumps to a level or runs fail. The margin at a point is a function of their values there, in which
-`and` is the minimum and `or` the maximum. Given their means, that function gives the margin; given
-their means in standard deviations, the score; and given their paths, paths of the margin.
-"""
+"""The one seam between the models and all that uses them."""
 
 import copy
 from collections.abc import Callable, Mapping
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchmivor._domain.region import Comparison, Region
 from torchmivor._support import random
 from torchmivor._support.devices import map_blocks
 from torchmivor._surrogate.base import Surrogate
 from torchmivor._surrogate.evidence import Evidence
 from torchmivor._surrogate.export import for_botorch
 from torchmivor._surrogate.labels import Failures
-from torchmivor._surrogate.output import CERTAIN, TAIL_END, Latents, Output
+from torchmivor._surrogate.logic import TIE, Logic, Scores
+from torchmivor._surrogate.output import TAIL_END, Latents, Output
 from torchmivor._surrogate.process import Process
 
-_TINY = 1e-100  # the margin of a tie, whose sign is all that matters
 _BLOCK_WIDTH = 16  # a process makes blocks of its own; these only bound what is held at once
-
-
-class Scores(NamedTuple):
-    """Margins in standard deviations, so that Φ of each is a probability.
-
-    Attributes:
-        plain: Of class 1, going by the models even where runs give no output.
-        low: Of class 1, if every missing output is against it.
-        high: Of class 1, if every missing output is for it.
-        failing: That a run fails.
-    """
-
-    plain: Tensor
-    low: Tensor
-    high: Tensor
-    failing: Tensor
-
-    @property
-    def unknown(self) -> Tensor:
-        """Where the class hangs on an output that runs there do not give."""
-        return (self.low < 0) & (self.high >= 0)
-
-    @property
-    def doubt(self) -> Tensor:
-        """The probability of the wrong class, where the class can be known."""
-        return torch.special.ndtr(-self.plain.abs()) * ~self.unknown
 
 
 class Belief(Surrogate):
@@ -74,8 +41,9 @@ class Belief(Surrogate):
         gaps: Mapping[str, Process],
     ) -> None:
         self.evidence, self.space, self.region = evidence, evidence.frame.space, evidence.region
-        self.models, self._gaps = models, gaps
+        self.models = models
         self._failing = None if failures is None else failures.process
+        self._logic = Logic(evidence, models, self._failing, gaps)
         self.retests = evidence.U[:0] if failures is None else failures.retests
         self.classes = evidence.classes
         if failures is not None and self.region.uses_failed:
@@ -107,83 +75,12 @@ class Belief(Surrogate):
     def has_failures(self) -> bool:
         return self._failing is not None
 
-    # From the processes' values to margins.
-
     def _means(self, U: Tensor) -> Latents:
         return {key: process.mean(U) for key, process in self._processes.items()}
 
     def _moments(self, U: Tensor) -> tuple[Latents, Latents]:
         both = {key: process.predict(U) for key, process in self._processes.items()}
         return {k: v[0] for k, v in both.items()}, {k: v[1] for k, v in both.items()}
-
-    def _comparisons(self, U: Tensor, latents: Latents, scales: Latents | None) -> list[Tensor]:
-        inputs = self.space.values(self.space.from_unit(U)) if self.region.inputs else {}
-        return [self._comparison(c, U, inputs, latents, scales) for c in self.region.comparisons]
-
-    def _comparison(
-        self,
-        comparison: Comparison,
-        U: Tensor,
-        inputs: Mapping[str, Tensor],
-        latents: Latents,
-        scales: Latents | None,
-    ) -> Tensor:
-        outputs, values = {name: self.models[name] for name in comparison.outputs}, dict(inputs)
-        if comparison.threshold is not None:
-            name, _, sign = comparison.threshold
-            margin = sign * outputs[name].above(comparison, U, latents, scales)
-        else:
-            values |= {name: output.smooth(U, latents) for name, output in outputs.items()}
-            margin = comparison.margin(values).to(U.device) + torch.zeros_like(U[:, 0])
-            if scales is None:
-                margin = margin / self.evidence.size_of(comparison)
-            else:  # to first order
-                moves = [
-                    comparison.margin(values | {name: output.smooth(U, latents, scales, 0.1)})
-                    - margin
-                    for name, output in outputs.items()
-                ]
-                spread = sum((10 * move).square() for move in moves) + torch.zeros_like(margin)
-                margin = margin / spread.sqrt().clamp_min(_TINY)
-        margin = margin.nan_to_num(0.0).clamp(-CERTAIN, CERTAIN)
-        margin = margin.masked_fill(margin == 0, -_TINY if comparison.strict else _TINY)
-        for name, output in outputs.items():
-            for level in output.levels:
-                if level.model and comparison.threshold:
-                    other = comparison.threshold[2] * output.above(
-                        comparison, U, latents, scales, level.model
-                    )
-                else:
-                    holds = comparison.holds(values | {name: level.at(U)}) == 1
-                    other = torch.where(holds, CERTAIN, -CERTAIN).to(margin)
-                there = _scaled(level.process, latents, scales)
-                # One margin or the other; and where they agree, it does not matter which.
-                margin = other.minimum(there).maximum(margin.minimum(other.maximum(-there)))
-        return margin
-
-    def _fails(self, U: Tensor, latents: Latents, scales: Latents | None) -> Tensor:
-        if self._failing is None:
-            # No failure so far is weak evidence of none, which matters if that is all the question.
-            return torch.full_like(U[:, 0], -CERTAIN if self.models else -1.0)
-        return _scaled(self._failing, latents, scales)
-
-    def _margin(
-        self, U: Tensor, latents: Latents, scales: Latents | None = None, part: Region | None = None
-    ) -> Tensor:
-        failed = self._fails(U, latents, scales) if self.region.uses_failed else None
-        return (part or self.region).combine(self._comparisons(U, latents, scales), failed)
-
-    def _bracketed(self, U: Tensor, latents: Latents, scales: Latents | None = None) -> Scores:
-        margins, failed = self._comparisons(U, latents, scales), self._fails(U, latents, scales)
-        plain = self.region.combine(margins, failed)
-        if not self._gaps:
-            return Scores(plain, plain, plain, failed)
-        low, high = list(margins), list(margins)
-        for i, comparison in enumerate(self.region.comparisons):
-            for process in (self._gaps[name] for name in comparison.outputs if name in self._gaps):
-                missing = _scaled(process, latents, scales)
-                low[i], high[i] = low[i].minimum(-missing), high[i].maximum(missing)
-        return Scores(plain, *(self.region.combine(m, failed) for m in (low, high)), failed)
 
     # Answers about points.
 
@@ -192,7 +89,7 @@ class Belief(Surrogate):
         return map_blocks(lambda block: function(block.double()), U, width=width)
 
     def mean(self, U: Tensor) -> Tensor:
-        return self._each(lambda b: self._margin(b, self._means(b)), U)
+        return self._each(lambda b: self._logic.margin(b, self._means(b)), U)
 
     def classify(self, U: Tensor) -> Tensor:
         return self.mean(U) >= 0
@@ -200,19 +97,22 @@ class Belief(Surrogate):
     def predict(self, U: Tensor) -> tuple[Tensor, Tensor]:
         def both(block: Tensor) -> tuple[Tensor, Tensor]:
             means, deviations = self._moments(block)
-            margin, score = self._margin(block, means), self._margin(block, means, deviations)
+            margin, score = (
+                self._logic.margin(block, means),
+                self._logic.margin(block, means, deviations),
+            )
             # A margin of exactly 0 has lost its deviation in the quotient.
             tied = next(iter(deviations.values()), torch.ones_like(margin))
-            return margin, torch.where(margin.abs() > _TINY, margin / score, tied)
+            return margin, torch.where(margin.abs() > TIE, margin / score, tied)
 
         return self._each(both, U)
 
     def scores(self, U: Tensor) -> Scores:
-        return Scores(*self._each(lambda b: tuple(self._bracketed(b, *self._moments(b))), U))
+        return Scores(*self._each(lambda b: tuple(self._logic.bracketed(b, *self._moments(b))), U))
 
     def margins(self, U: Tensor) -> Scores:
         """Cheaper than `scores`, and of the same signs."""
-        return Scores(*self._each(lambda b: tuple(self._bracketed(b, self._means(b))), U))
+        return Scores(*self._each(lambda b: tuple(self._logic.bracketed(b, self._means(b))), U))
 
     def failing(self, U: Tensor) -> Tensor:
         """The probability that a run fails."""
@@ -221,24 +121,17 @@ class Belief(Surrogate):
         return torch.special.ndtr(torch.div(*self._processes[self._failing].predict(U)))
 
     def part_margins(self, U: Tensor) -> dict[str, Tensor]:
-        def each_part(block: Tensor) -> tuple[Tensor, ...]:
-            means = self._means(block)
-            margins, failed = self._comparisons(block, means, None), self._fails(block, means, None)
-            return tuple(part.combine(margins, failed) for part in self.region.parts.values())
-
-        return dict(zip(self.region.parts, self._each(each_part, U), strict=True))
+        margins = self._each(lambda block: self._logic.parts(block, self._means(block)), U)
+        return dict(zip(self.region.parts, margins, strict=True))
 
     def outputs(self, U: Tensor) -> tuple[Tensor, Tensor]:
         """The outputs' means and variances in the user's units, both `n x k`."""
-        return self._per_output(
-            U, lambda o, *given: (o.value(*given), o.variance(*given)), 2
-        ).unbind()  # type: ignore[return-value]
+        mean, variance = self._per_output(U, lambda o, *at: (o.value(*at), o.variance(*at)), 2)
+        return mean, variance
 
     def output_bands(self, U: Tensor) -> Tensor:
         """The outputs' 2.5 %, 50 % and 97.5 % points in the user's units, `3 x n x k`."""
-        return self._per_output(
-            U, lambda o, *given: [o.value(*given, z) for z in (-1.96, 0, 1.96)], 3
-        )
+        return self._per_output(U, lambda o, *at: [o.value(*at, z) for z in (-1.96, 0, 1.96)], 3)
 
     def _per_output(self, U: Tensor, quantities: Callable[..., Any], count: int) -> Tensor:
         def table(block: Tensor) -> Tensor:
@@ -262,7 +155,7 @@ class Belief(Surrogate):
             if any(key in output.hemmed_in for output in self.models.values()):
                 noise = TAIL_END * (noise / TAIL_END).tanh()
             paths[key] = mean + deviation * noise
-        return Scores(*(margin.expand(count, -1) for margin in self._bracketed(U, paths)))
+        return Scores(*(margin.expand(count, -1) for margin in self._logic.bracketed(U, paths)))
 
     def paths(self, U: Tensor, count: int, rng: np.random.Generator) -> Tensor:
         """`count x n` joint draws of the margin."""
@@ -272,9 +165,9 @@ class Belief(Surrogate):
         """Entry (i, j) is the share of the variance of point i's score that a run at j removes."""
         joint = {key: process.joint(U) for key, process in self._processes.items()}
         means, deviations = ({k: v[i] for k, v in joint.items()} for i in (0, 1))
-        score, lessons = self._margin(U, means, deviations), U.new_zeros(len(U), len(U))
+        score, lessons = self._logic.margin(U, means, deviations), U.new_zeros(len(U), len(U))
         for key, (mean, deviation, correlation) in joint.items():
-            moved = self._margin(U, means | {key: mean + 1e-3 * deviation}, deviations)
+            moved = self._logic.margin(U, means | {key: mean + 1e-3 * deviation}, deviations)
             stake = ((moved - score) / 1e-3).square().clamp_max(1)
             told = torch.ones_like(stake)
             if key.sites.bounded.all():  # a label says 2/π of what a value would, at best
@@ -300,6 +193,16 @@ class Belief(Surrogate):
 
     def believing(self, U: Tensor) -> "Belief":
         return self._with(lambda process: process.believing(U.cpu().double()))
+
+    def at_its_word(self) -> "Belief":
+        """With the deviations that the models give themselves, and no caution."""
+
+        def unguarded(process: Process) -> Process:
+            process = copy.copy(process)
+            process.caution, process._copies = 1.0, {}
+            return process
+
+        return self._with(unguarded)
 
     def before(self, number: int) -> "Belief":
         """The same models, given only the runs before this one."""
@@ -381,10 +284,6 @@ class Belief(Surrogate):
                 0
             ][own]
         return sign * errors
-
-
-def _scaled(process: Process, latents: Latents, scales: Latents | None) -> Tensor:
-    return latents[process] if scales is None else latents[process] / scales[process]
 
 
 def _root(correlation: Tensor) -> Tensor:

@@ -80,7 +80,8 @@ class Evidence:
     @cached_property
     def irregular(self) -> Tensor:
         """Runs that stand on no grid, so that their outputs cannot tie by design."""
-        ordinary, space = self.expected.isnan(), self.frame.space
+        at_corner = ((self.U - 0.5).abs() >= 0.5).all(1)
+        ordinary, space = self.expected.isnan() & ~at_corner, self.frame.space
         inputs = list(space.inputs.values())
         axes = [axis for axis in space.numeric_axes if not inputs[space.axis_columns[axis]].levels]
         gaps = self.U[self.designed][:, axes].sort(0).values.diff(dim=0)

@@ -32,7 +32,7 @@ class Frame:
     """Unit points as standard deviations from the inputs' mean.
 
     The trend's terms are the coordinates, their squares, their products, and other views of each
-    input: its value in the user's units, and its logarithm. Sums and power laws are then both simple.
+    input: its value in the user's units, and its logarithm. So sums and power laws are both simple.
 
     Attributes:
         groups: The `Group` of each term. The runs decide how much each group counts.

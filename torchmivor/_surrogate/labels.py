@@ -85,8 +85,8 @@ class Failures:
 
 def _surrounded(point: Tensor, others: Tensor) -> bool:
     """Whether the point is in the convex hull of its neighbours."""
-    offsets = others - point
-    offsets = offsets[offsets.norm(dim=1).argsort()[: 8 * len(point)]].numpy()
+    gaps = others - point
+    offsets = gaps[gaps.norm(dim=1).argsort()[: 8 * len(point)]].numpy()
     system = np.vstack([offsets.T, np.ones(len(offsets))])
     try:
         return bool(nnls(system, np.eye(len(system))[-1])[1] < 1e-6)

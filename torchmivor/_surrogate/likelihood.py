@@ -141,7 +141,7 @@ class Likelihood:
             turned = self._S @ blocks["directions"].reshape(frame.d, -1)
             coordinates = [np.hstack([coordinates[0], turned])]
         correlations, slopes = zip(*map(self._stationary, coordinates), strict=True)
-        K = correlations[0] if len(coordinates) == 1 else sum(correlations) / len(coordinates)
+        K: Array = correlations[0] if len(coordinates) == 1 else np.mean(correlations, axis=0)
         if self._terms is not None:
             terms = self._terms * np.sqrt(term_variances(frame, blocks))
             K += terms @ terms.T
@@ -176,8 +176,8 @@ class Likelihood:
 
     def _stationary(self, coordinates: Array) -> tuple[Array, Array]:
         """The correlations R, and -2 dR/ds for squared distances s."""
-        squared, norms = coordinates @ coordinates.T, np.square(coordinates).sum(1)
-        squared = torch.from_numpy(-2 * squared + norms + norms[:, None]).fill_diagonal_(0)
+        products, norms = coordinates @ coordinates.T, np.square(coordinates).sum(1)
+        squared = torch.from_numpy(-2 * products + norms + norms[:, None]).fill_diagonal_(0)
         correlation = self._kernel.profile(squared.clamp_min_(1e-24))
         slope = (correlation * self._kernel.log_slope(squared)).fill_diagonal_(0)
         return correlation.numpy(), slope.numpy()

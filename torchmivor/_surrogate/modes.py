@@ -171,7 +171,7 @@ class Modes:
             fits[k]["runs"] = 0  # a surprise calls for a refit
         errors = z * self._scores()[1].gather(0, owner[None].clamp_max(len(fits) - 1))[0]
         for row in (new & (owner < len(fits)) & ~self.data.remote).nonzero()[:, 0].tolist():
-            miss = [int(self.data.numbers[row]), float(errors[row]) * self.data.scale]
+            miss = [int(self.data.numbers[row]), float(errors[row]) * self.models[0].warp.scale]
             fits[owner[row]]["miss"] = miss
         followed = Modes(self.data, self.side, torch.where(new, owner, self.owner), fits)
         followed.surprises = z[new & (owner < len(fits)) & ~self.data.remote].tolist()

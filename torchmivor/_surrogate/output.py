@@ -23,7 +23,8 @@ Latents = Mapping[Process, Tensor]
 
 _MOST_RUNS_IN_MODES, _MOST_INPUTS_IN_MODES = 400, 30  # past these, sorting runs takes too long
 _RECONSIDER_GROWTH, _SHAKEN_GROWTH = 1.25, 1.08  # of the runs; the second after a surprise
-_HANDICAP_OF_MODES = 5.0  # in log likelihood, so that modes are not taken up by chance
+# In log likelihood for each run. True modes gain several; a rough output gains less by chance.
+_HANDICAP_OF_MODES = 0.7
 TAIL_END = 2.5
 """Standard deviations. Bounds cut a mode's tail off, but their stand-ins give it a normal one,
 which over the bulk of the inputs would outweigh any rare class. So it is ended about here."""
@@ -209,7 +210,9 @@ def _fit(
         if not suited or data.y.min() == data.y.max() or not due:
             return 1.0, [single]
         rivals = [modes.settled()] if modes else []
-        to_beat = single.deviance() + single.freedom() - _HANDICAP_OF_MODES * (modes is None)
+        to_beat = (
+            single.deviance() + single.freedom() - _HANDICAP_OF_MODES * n / (2 if modes else 1)
+        )
         for side, owner in _guesses(data, None if modes else selection.before, known, rng):
             rivals.append(Modes(data, side, owner).settled())
         pairs = [rival for rival in rivals if len(rival.models) == 2]
@@ -220,7 +223,8 @@ def _fit(
         if not rivals:
             return 1.0, [single]
         modes, earlier["since"] = min(rivals, key=lambda rival: rival.price), n
-    modes.keep(notes.setdefault("modes", earlier))
+    notes["modes"] = earlier
+    modes.keep(earlier)
     return modes.side, modes.models
 
 

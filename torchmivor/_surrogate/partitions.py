@@ -47,7 +47,7 @@ def _planes(
     terms: Array, t: Array, side: float, count: int, rng: np.random.Generator
 ) -> tuple[float, Partition]:
     """Fit the largest of several planes by turns (Magnani and Boyd 2009), from random cells."""
-    n, p = terms.shape
+    p = terms.shape[1]
     owner = (terms[:, 1:] @ rng.normal(size=(_RESTARTS, p - 1, count))).argmax(2)
     owner[0] = (
         terms[:, 1:] @ terms[_residuals(terms, side * t)[0].argsort()[-count:], 1:].T

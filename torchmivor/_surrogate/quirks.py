@@ -138,8 +138,9 @@ def _bound(quirks: Quirks, comparisons: Sequence[Comparison], irregular: Array) 
                 quirks.clip = (quirks.clip[0], end) if side > 0 else (end, quirks.clip[1])
         ties = (y == limit) & (low == high)
         beyond = away * (y - limit)
-        if ties.sum() > 1 - discrete and (discrete or irregular[ties].any() or beyond.min() >= 0):
+        if ties.any() if discrete else irregular[ties].sum() > 1:
             # The model would ripple around a plateau at the limit, and put half in each class.
+            # Runs at the new limit narrow the gap, but on a grid there may be none to make.
             gap = np.abs(beyond[beyond > 0] if beyond.max() > 0 else beyond[beyond < 0]).min()
-            quirks.limits[comparison] = limit + away * gap / 2
+            quirks.limits[comparison] = limit + away * gap / (1000 if discrete else 2)
     quirks.rest = data.changed(low=torch.from_numpy(low), high=torch.from_numpy(high))

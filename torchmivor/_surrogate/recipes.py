@@ -42,7 +42,7 @@ class Recipe:
         return ", ".join([self.kernel, self.warp.__name__.lower(), *flags])
 
     def block_sizes(self, data: Data) -> dict[str, int]:
-        """Logarithms, but for "directions", "floor" and "tilt". Each "each ..." adds to the last."""
+        """Logarithms, but for directions, floor and tilt. An "each" adds to the block before."""
         d = data.frame.d
         slack = data.noise or self.ripple or self.slack_from is not None
         sizes = {

@@ -21,6 +21,7 @@ Notes = dict[str, Any]
 AUTO = "auto"
 SMOOTH = "matern52-radial"
 WITH_TREND = Recipe(SMOOTH, trend=True)
+_TURNED = Recipe(SMOOTH, Softened, directions=1)
 RECIPES = (
     Recipe(SMOOTH, Softened),
     Recipe("matern12-radial", Softened),
@@ -35,7 +36,7 @@ RECIPES = (
     Recipe("gaussian", Floored, trend=True),
     Recipe(SMOOTH, Floored, trend=True, tilted=True),
     Recipe("gaussian", trend=True, ripple=True),
-    Recipe(SMOOTH, Softened, directions=1),
+    _TURNED,
     Recipe("gaussian", trend=True, directions=1),
     Recipe(SMOOTH, Floored, trend=True, directions=2),
 )
@@ -76,10 +77,13 @@ def score(model: Model) -> float:
 
 
 def _choose(models: Sequence[Model], scores: Sequence[float]) -> Model:
-    """The first model, unless another is clearly better and classifies hardly worse."""
-    best, to_beat, loss = models[0], scores[0] - _HANDICAP, models[0].class_loss()
+    """The usual model, unless another is clearly better and classifies hardly worse."""
+    n, d = models[0].data.U.shape
+    recipes = [model.recipe for model in models]
+    usual = recipes.index(_TURNED) if _TURNED in recipes and n >= 2 * d * d else 0
+    best, to_beat, loss = models[usual], scores[usual] - _HANDICAP, models[usual].class_loss()
     for model, own in zip(models, scores, strict=True):
-        if own < to_beat and model.class_loss() <= loss + _LEEWAY + (scores[0] - own) / 10:
+        if own < to_beat and model.class_loss() <= loss + _LEEWAY + (scores[usual] - own) / 10:
             best, to_beat = model, own
     return best
 
@@ -95,7 +99,7 @@ def for_search(data: Data) -> Data:
 
 
 class Selection:
-    """Fits one set of data. It depends on the data, `notes` and `rng` alone, and updates `notes`."""
+    """Fits one set of data. It depends on its arguments alone, and updates `notes`."""
 
     def __init__(self, data: Data, kernel: str, notes: Notes, rng: np.random.Generator) -> None:
         self.data, self.notes, self._rng, self._named = data, notes, rng, kernel != AUTO
@@ -152,7 +156,8 @@ class Selection:
 
     def _reselected(self, *, widely: bool) -> Model:
         n, benched = len(self.data), self.notes.setdefault("benched", {})
-        data, models = for_search(self.data), []
+        data = for_search(self.data)
+        models: list[Model] = []
         for recipe in self._recipes:
             if not models or n >= benched.get(str(recipe), 0):
                 parameters = self._search(recipe, widely or self._named, models)

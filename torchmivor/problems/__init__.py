@@ -83,9 +83,14 @@ class Problem:
             X = self._space.from_unit(self._space.unit_from_normal(Z.flatten(0, 1)))
             return (self._function(X) - self.limit).view(Z.shape[:2])
 
-        centres = torch.cat([starts[starts.norm(dim=1) > 2], feet(margin, starts, 1e-3, 12)])
+        centres = torch.cat([starts[starts.norm(dim=1) > 2], feet(margin, starts, 1e-3, 30)])
         centres = centres[distinct(centres, 0.5, 8)]
-        return Aim.at(self._space, centres, torch.ones_like(centres[:, 0]), 22)
+        aim = Aim.at(self._space, centres, torch.ones_like(centres[:, 0]), 22)
+        for seed in range(2):
+            sample = aim.draw(2**13, np.random.default_rng(seed))
+            mass = sample.weights * (SIGNS[self.target] * margin(sample.Z[None])[0] >= 0)
+            aim = Aim.at(self._space, *aim.improved(sample, mass), 22)
+        return aim
 
     def accuracy(self, classify: Callable[[Tensor], Any]) -> Accuracy:
         """Score a classifier, such as `study.classify`, against the simulator.

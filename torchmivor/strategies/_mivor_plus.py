@@ -1,6 +1,5 @@
 """MiVor's geometry joined with the model's uncertainty. docs/strategies.md explains the rule."""
 
-import os
 from dataclasses import dataclass
 from functools import cached_property
 from typing import ClassVar
@@ -8,12 +7,12 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from torchmivor._answers.stopping import FRONTIER_DOUBT
 from torchmivor._support import random
 from torchmivor._support.devices import HOST
-from torchmivor._surrogate import AUTO, Belief, Surrogate
+from torchmivor._surrogate import AUTO, Belief, Scores, Surrogate
 from torchmivor.geometry import nearest
-from torchmivor.strategies._base import CHALLENGE, FAILURE_DISCOUNT, Proposal, State, Strategy
+from torchmivor.strategies._base import FAILURE_DISCOUNT, Proposal, State, Strategy
+from torchmivor.strategies._follow_up import DOUBTFUL, FollowUp
 from torchmivor.strategies._shortlist import Shortlist
 
 CYCLE = (*["boundary"] * 3, "exploration", *["boundary"] * 3, "prospect")
@@ -28,14 +27,7 @@ NEGLIGIBLE = 0.01
 
 _SCORED, _SEEDS, _OFFSPRING = 512, 16, 24  # how many get a deviation, and are scattered around
 _FEW_INPUTS = 3  # up to here runs can fill the domain, and its Voronoi cells mean something
-_DOUBTFUL = 192  # points that stand for the doubtful volume
-_FORESEEN = float(
-    os.environ.get("FS", 6.0)
-)  # standard deviations: a look around that is so sure of its class is skipped
-# The challenge takes the place of looking around from this error on, and then of every step.
-_CHALLENGE_SOON, _CHALLENGE_NOW = 0.12, 0.04
-_VAIN_SEARCHES = 8  # steps with one class only, after which the challenge joins the search
-POLICY = os.environ.get("POLICY", "mix")
+_FORESEEN = 6.0  # standard deviations: a look around so sure of its class is mostly skipped
 
 
 @dataclass(frozen=True)
@@ -59,8 +51,10 @@ class MiVorPlus(Strategy):
             return step.explore()
         cycle = CYCLE if step.both_classes_seen else ("prospect", "exploration")
         kind = cycle[turn % len(cycle)]
-        if (proposal := step.follow_up(kind)) is not None:
-            return proposal
+        if isinstance(step.model, Belief) and step.verdict is not None:
+            due = FollowUp(state, step.verdict, step.model, turn).proposal(kind)
+            if due is not None:
+                return due
         if kind != "boundary" and not step.too_vast_to_look_around:
             proposal = step.explore() if kind == "exploration" else step.prospect()
             if not step.foreseen(proposal):
@@ -83,70 +77,18 @@ class _Step:
         if self.belief is None:
             return self.state.model
         pending = self.state.pool.host_samples[self.outcomes.pending]
-        return self.belief.believing(pending) if len(pending) else self.belief
+        # Caution is for claims. In choosing, it would spread the doubt evenly, and the runs too.
+        belief = self.belief.at_its_word()
+        return belief.believing(pending) if len(pending) else belief
 
     @cached_property
     def _seen(self) -> float:
         """The sign of the margin in the only class so far."""
         return 1.0 if (self.belief or self.outcomes).in_class_1.any() else -1.0
 
-    # Steps that the state of the study calls for.
-
-    def follow_up(self, kind: str) -> Proposal | None:
-        """Retest a lone failure, challenge a model that is nearly done, or map the failures."""
-        if self.verdict is None or self.belief is None:
-            return None
-        retests = Shortlist.of(self.state, self.state.space.snap(self.belief.retests))
-        fresh = retests[(retests.distance > 1e-6) & ~self.outcomes.pending[retests.owner]]
-        if len(fresh):
-            return Proposal(fresh.points[-1], "retest")
-        glance = self.verdict.survey.glance
-        if (
-            self.turn % 4
-            and not glance.within(_CHALLENGE_SOON)
-            and (point := self._in_new_mode()) is not None
-        ):
-            return Proposal(point, "prospect")
-        if self.both_classes_seen:
-            ripe = glance.within(_CHALLENGE_NOW if kind == "boundary" else _CHALLENGE_SOON)
-        else:
-            ripe = kind == "exploration" and self.turn > _VAIN_SEARCHES
-        if (
-            ripe
-            and not self.verdict.challenge.shaken
-            and (due := self.verdict.challenge.next) is not None
-        ):
-            return Proposal(due[0], CHALLENGE)
-        if glance.frontier > FRONTIER_DOUBT / 2 and (ripe or self.turn % 4 == 1):
-            doubt = torch.special.ndtr(-glance.scores.failing.abs())
-            near = Shortlist.of(
-                self.state, self.verdict.survey.doubtful(doubt, _DOUBTFUL, self.state.rng)[0]
-            )
-            if len(near := near[self.state.clear(near.points, near.distance)]):
-                chance = self.belief.failing(
-                    near.points
-                )  # a success teaches more, so it is favoured
-                return Proposal(
-                    near.points[(near.distance * chance * (1 - chance) ** 2).argmax()], "frontier"
-                )
-        return None
-
-    def _in_new_mode(self) -> Tensor | None:
-        """A run that surely gives a new mode's value. Those at its boundary seldom do."""
-        assert isinstance(self.model, Belief)
-        space, rng = self.state.space, self.state.rng
-        for runs, worth in self.model.unformed_modes():
-            Z = space.normal_from_unit(runs.clamp(0, 1))[rng.integers(len(runs), size=_SCORED)]
-            inwards, spread = torch.from_numpy(rng.uniform((0.6, 0.1), (1.2, 1.5), (_SCORED, 2))).T
-            Z = Z * inwards[:, None] + spread[:, None] * torch.from_numpy(rng.normal(size=Z.shape))
-            listed = Shortlist.of(self.state, space.unit_from_normal(Z.clamp(-6.8, 6.8)))
-            if len(listed := listed[self._open(listed)]):
-                return listed.points[worth(listed.points).argmax()]
-        return None
-
     @property
     def too_vast_to_look_around(self) -> bool:
-        """In the tails of several inputs, a run in a gap meets nothing. The challenge looks there."""
+        """In the tails of several inputs, a run in a gap meets nothing; a challenge does."""
         many = len(self.state.space.weighted_axes) > _FEW_INPUTS
         return many and self.belief is not None and self.both_classes_seen
 
@@ -199,13 +141,10 @@ class _Step:
         """
         if isinstance(self.model, Belief):
             scores = self.model.scores(listed.points)
-            score, runs_well = scores.plain, torch.special.log_ndtr(-scores.failing)
-            runs_well = (
-                runs_well * (not self.model.region.uses_failed) * (scores.low != scores.high)
-            )
+            score, informs = scores.plain, self._informs(scores)
         else:
             score = torch.div(*self.model.predict(listed.points))
-            runs_well = torch.zeros_like(score)
+            informs = torch.ones_like(score)
         doubt = torch.special.log_ndtr(
             -(score.abs() if self.both_classes_seen else self._seen * score)
         )
@@ -216,7 +155,13 @@ class _Step:
                 doubt, (VOTE * outvoted / (1 + (score / VOTE_REACH).square())).log()
             )
         density = DENSITY_POWER * self.state.space.log_density(listed.points)
-        return doubt + listed.distance.log() + density + 3 * runs_well
+        return doubt + listed.distance.log() + density + informs.log()
+
+    def _informs(self, scores: Scores) -> Tensor:
+        """A weight against runs that may fail and so show no class. Cubed, they are seldom made."""
+        assert self.belief is not None
+        at_risk = (scores.low != scores.high) & (not self.belief.region.uses_failed)
+        return torch.special.ndtr(-scores.failing) ** (3 * at_risk)
 
     # The three kinds of step.
 
@@ -253,14 +198,14 @@ class _Step:
             return Shortlist.of(self.state, self.state.pool.host_samples[:0])
         survey = self.verdict.survey
         chance = torch.special.ndtr(-self._seen * survey.glance.scores.plain)
-        listed = Shortlist.of(self.state, survey.doubtful(chance, _DOUBTFUL, self.state.rng)[0])
+        listed = Shortlist.of(self.state, survey.doubtful(chance, DOUBTFUL, self.state.rng)[0])
         return listed[self._open(listed)]
 
     def refine(self) -> Proposal:
-        use = POLICY == "sur" or (
-            POLICY == "mix" and (self.state.space.n_random > _FEW_INPUTS or self.turn % 2 == 0)
-        )
-        point = self._most_instructive() if use else None
+        # Votes and gaps mend what a model gets wrong, but only where runs can fill the domain.
+        m = self.state.space.n_random
+        by_model = m > _FEW_INPUTS or (m > 1 and self.turn % 2 == 0)
+        point = self._most_instructive() if by_model else None
         if point is None:
             point = self._most_doubtful()
         return self.explore() if point is None else Proposal(point, "boundary")
@@ -285,13 +230,12 @@ class _Step:
         if self.verdict is None or not isinstance(self.model, Belief):
             return None
         survey = self.verdict.survey
-        points, weights = survey.doubtful(survey.glance.scores.doubt, _DOUBTFUL, self.state.rng)
+        points, weights = survey.doubtful(survey.glance.scores.doubt, DOUBTFUL, self.state.rng)
         if len(points) < 8:  # the sample is too coarse for so thin a band of doubt
             return None
         scores = self.model.scores(points)
         left = (1 - self.model.lessons(points)).clamp_min(1e-12).sqrt()
         gains = (weights * scores.doubt) @ (1 - left)
-        if not self.model.region.uses_failed:
-            gains *= torch.special.ndtr(-scores.failing) ** (2 * (scores.low != scores.high))
+        gains *= self._informs(scores)
         gains *= self._open(Shortlist.of(self.state, points))
         return points[gains.argmax()] if gains.max() > 0 else None

@@ -1,0 +1,155 @@
+import math
+
+import numpy as np
+import pytest
+import torch
+from scipy import stats
+from support import rand, run, square_study
+
+from torchmivor import Choice, Integer, Study
+
+NORMALS = {"a": stats.norm(), "b": stats.norm()}
+
+
+def normals(d):
+    return {f"x{i}": stats.norm() for i in range(d)}
+
+
+def failing(bounds=NORMALS, **options):
+    return Study(bounds, limit=0, target="below", n_candidates=2000, **options)
+
+
+def two_modes(x):
+    return min(3 - x[0], 10 * (3 - x[1]))
+
+
+def assert_right(study, share, within=0.05):
+    found = study.estimate()
+    assert found.value == pytest.approx(share, rel=within)
+    assert found.lower <= share <= found.upper
+
+
+def steps(study, name="challenge"):
+    return [run for run in study.runs if run.step == name]
+
+
+@pytest.mark.parametrize(("seed", "batch_size"), [(0, 1), (1, 1), (2, 4)])
+def test_a_hidden_mode_is_found_before_the_stop(seed, batch_size):
+    study = failing(seed=seed)
+    result = run(study, two_modes, tolerance=0.05, budget=80, batch_size=batch_size)
+    assert result.stop_reason == "tolerance"
+    assert study.estimate().challenged
+    assert_right(study, 0.002698)
+
+
+def test_a_hidden_mode_in_any_direction_of_six_inputs():
+    a, b = np.linalg.qr(np.random.default_rng(0).normal(size=(6, 2)))[0].T
+    study = failing(normals(6))
+    result = run(study, lambda x: min(3 - x @ a, 50 * (3.3 - x @ b)), tolerance=0.05, budget=90)
+    assert result.stop_reason == "tolerance"
+    assert_right(study, 1 - stats.norm.cdf(3) * stats.norm.cdf(3.3))
+
+
+def test_told_runs_are_no_challenge():
+    def tent(x):
+        return min(x[0], 3 - x[0]) + x[1]
+
+    study, X = Study({"a": (0, 3), "b": (0, 1)}, limit=1.5, n_candidates=2000), rand(30, 2)
+    study.tell(X, [tent(x) for x in X.tolist()])
+    before = study.estimate()
+    assert not before.challenged
+    assert before.lower < 1 / 3 < before.value
+    assert run(study, tent, tolerance=0.05, budget=90).stop_reason == "tolerance"
+    assert_right(study, 1 / 3)
+
+
+@pytest.mark.parametrize("strategy", ["mipt", "u"])
+def test_every_strategy_is_challenged(strategy):
+    study = square_study(strategy=strategy, kernel="auto")
+    study.tell(X := rand(40, 2), X.sum(1))
+    assert run(study, tolerance=0.05, budget=60).stop_reason == "tolerance"
+    assert 2 <= len(steps(study)) <= 6
+
+
+def test_the_challenge_goes_on_across_a_save_and_a_load(tmp_path):
+    whole = failing()
+    result = run(whole, two_modes, tolerance=0.05, budget=80)
+    run(failing(path=tmp_path / "s.db"), two_modes, tolerance=0.05, budget=steps(whole)[-2].number)
+    resumed = Study.load(tmp_path / "s.db")
+    assert not resumed.estimate().challenged
+    assert run(resumed, two_modes, tolerance=0.05, budget=80) == result
+    assert torch.equal(resumed.X, whole.X)
+    assert Study.load(tmp_path / "s.db").estimate().challenged
+
+
+def test_the_challenge_is_cheap_in_a_hundred_inputs():
+    study = failing(normals(100))
+    assert run(study, lambda x: 3 - x[7], tolerance=0.05, budget=90).stop_reason == "tolerance"
+    assert 8 <= len(steps(study)) <= 14
+    assert_right(study, stats.norm.sf(3), within=0.02)
+
+
+def test_the_tolerance_holds_for_the_rarer_class():
+    study = Study(NORMALS, limit=0, n_candidates=2000)
+    result = run(study, lambda x: 2.3 - x[0] + 0.3 * math.sin(2 * x[1]), tolerance=0.05, budget=80)
+    rejects = stats.norm.expect(lambda b: stats.norm.sf(2.3 + 0.3 * math.sin(2 * b)))
+    found = study.estimate()
+    assert result.stop_reason == "tolerance"
+    assert 1 - found.value == pytest.approx(rejects, rel=0.05)
+    assert found.region_error < 0.05 * rejects * 1.1
+
+
+def test_a_safe_design_is_decided_quickly():
+    study = failing(normals(3))
+    result = run(study, lambda x: 12 - x.sum() / 3**0.5, acceptable=1e-4, budget=40)
+    assert result.stop_reason == "decided"
+    assert 0 < study.estimate().upper < 1e-4
+
+
+@pytest.mark.parametrize(
+    "simulator", [lambda x: 3.3 - x[0], lambda x: min(12 - x[0], 40 * (3.3 - x[1]))]
+)
+def test_an_unsafe_design_is_not_accepted(simulator):
+    study = failing()
+    assert run(study, simulator, acceptable=1e-4, budget=60).stop_reason == "decided"
+    assert study.estimate().lower > 1e-4
+
+
+def test_a_share_at_the_acceptable_one_stops_on_the_tolerance():
+    result = run(
+        failing(), lambda x: 3 - x[0], acceptable=stats.norm.sf(3), tolerance=0.05, budget=40
+    )
+    assert result.stop_reason == "tolerance"
+
+
+def test_outputs_that_never_vary_decide_nothing():
+    assert run(failing(), lambda x: 1.0, acceptable=1e-4, budget=30).stop_reason == "budget"
+
+
+@pytest.mark.parametrize("d", [2, 12])
+def test_separate_regions_of_one_in_a_billion(d):
+    study = Study(normals(d), region="p >= 6 or p <= -6.1", n_candidates=2000)
+    run(study, lambda x: x.sum() / d**0.5, tolerance=0.05, budget=70)
+    assert_right(study, stats.norm.sf(6) + stats.norm.sf(6.1), within=0.02)
+    assert list(study.estimate().parts.values()) == pytest.approx(stats.norm.sf([6, 6.1]), rel=0.03)
+
+
+def test_a_share_near_one_shows_its_digits():
+    study = Study({"a": stats.norm()}, limit=-4)
+    run(study, sum, tolerance=0.05, budget=40)
+    assert str(study.estimate()).startswith("0.999968")
+    assert study.estimate().reliability_index == pytest.approx(-4, abs=0.01)
+
+
+def test_a_grid_that_is_used_up_is_exact():
+    study = Study({"n": Integer(1, 3), "wood": Choice(["oak", "pine"])}, limit=5.5, strategy="mipt")
+    run(study, lambda n, wood: n + len(wood), named=True, budget=9)
+    found = study.estimate()
+    assert (found.lower, found.upper, found.region_error) == pytest.approx((0.5, 0.5, 0))
+
+
+def test_both_classes_in_the_runs_are_in_the_interval():
+    study = square_study(limit=0.5, strategy="mipt", kernel="matern12-radial")
+    X = torch.cat([rand(20, 2), 0.5 + 1e-3 * (rand(20, 2) - 0.5), torch.full((1, 2), 0.5)])
+    study.tell(X, [-1.0] * 39 + [-2.0, 1.0])
+    assert study.estimate().upper > 0
