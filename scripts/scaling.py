@@ -21,6 +21,7 @@ from torch import Tensor
 
 import torchmivor
 from torchmivor import Study, problems
+from torchmivor._engine.settings import MAX_RUNS
 
 Row = tuple[str, float | None, dict[str, float], str]
 """The work, our seconds, each peer's seconds, and a remark."""
@@ -157,7 +158,8 @@ def _first_answer(setup: Setup, n: int) -> tuple[float, int, int]:
     before = setup.held()
     if not setup.quick:
         answer(uniform(70, 6, seed=1))  # what is loaded on first use would flatter the ratio
-    return answer(uniform(n, 6)), setup.peak(), before
+    # The run that is asked for counts towards the limit of a study too.
+    return answer(uniform(min(n, MAX_RUNS - 1), 6)), setup.peak(), before
 
 
 def many_runs(setup: Setup, counts: list[int]) -> Iterator[Row]:

@@ -1,6 +1,7 @@
 """The domain: the only place that converts between the user's units and the unit cube."""
 
 import copy
+import math
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
