@@ -17,7 +17,7 @@ from support import SQUARE, ran, rand, run, square_study
 
 from torchmivor import Choice, Study
 from torchmivor._record.matching import Result
-from torchmivor._views import wording
+from torchmivor._views import charts, wording
 
 CHROMIUM = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "chrome"))), None)
 LOAD, COST, WOOD = "<b>load</b> & co", r"_cost $\frac$ 价", '"><i>oak'
@@ -46,7 +46,10 @@ class Page(HTMLParser):
 
 
 def report(study, folder):
-    study.report(folder / "report.html")
+    with pytest.MonkeyPatch.context() as patch:  # each checkpoint costs a fit
+        patch.setattr(charts, "_CHECKPOINTS", 2)
+        patch.setattr(charts, "_FEWEST_CHECKPOINTS", 2)
+        study.report(folder / "report.html")
     return Page((folder / "report.html").read_text(encoding="utf-8"))
 
 

@@ -29,7 +29,7 @@ _MARKERS = {
     "pending": ("+", "#555555"),
 }
 _OTHER_MARKER = ("o", style.CURVE)
-# Beyond this many runs the markers shrink, so as not to hide the region.
+# Beyond this many runs the markers shrink and fade, so as not to hide the region.
 _CROWD = 150
 
 
@@ -45,7 +45,7 @@ def draw_runs(axes: Axes, cuts: Cuts, x: Array, y: Array) -> list[Any]:
         name = style.label(f"{kind} run")
         handles.append(Line2D([], [], label=name, markersize=4.5 * boost, **look))
         look |= {"markersize": size * boost, "markeredgewidth": size / 4.5}
-        look |= {"clip_on": False, "in_layout": False, "zorder": 3}
+        look |= {"clip_on": False, "in_layout": False, "zorder": 3, "alpha": size / 4.5}
         for fill, rows in (("full", (kinds == kind) & ~hollow), ("none", (kinds == kind) & hollow)):
             axes.plot(x[rows & placed], y[rows & placed], fillstyle=fill, **look)
             if (edge := x[rows & ~placed]).size:

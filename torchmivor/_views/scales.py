@@ -124,5 +124,5 @@ class Scale:
                 ruler.set_major_formatter("{x:g}")
         else:
             whole = bool(self.input.levels)
-            ruler.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10], integer=whole))
+            ruler.set_major_locator(MaxNLocator(6, steps=[1, 2, 2.5, 5, 10], integer=whole))
             axes.ticklabel_format(axis=side, scilimits=(-3, 6))  # type: ignore[arg-type]
