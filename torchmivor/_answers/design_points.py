@@ -140,7 +140,7 @@ def _joined(descent: Descent, point: Array, likelier: Array) -> bool:
     if descent.holds(straight).all(1).any():
         return True
     radius, radii = np.linalg.norm(start), np.linalg.norm(ends, axis=-1, keepdims=True)
-    first, last = start / max(radius, 1e-12), ends / radii.clip(1e-12)
+    first, last = start / radius.clip(1e-12), ends / radii.clip(1e-12)
     # Turn at the point's own distance, then go in. With one input there is no way round.
     cosine = (last @ first)[..., None].clip(-1, 1)
     side = last - cosine * first

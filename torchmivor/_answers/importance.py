@@ -122,4 +122,4 @@ def _stretch(levels: Levels) -> float:
         depth = -ndtri(chances / 2)
         squares = (depth[:, None] + depth) ** 2 * (1 - np.eye(len(depth)))
         variance = chances @ squares @ chances / 2
-    return float(max(variance, _MOST_STRETCH**-2) ** -0.5)
+    return max(float(variance), _MOST_STRETCH**-2) ** -0.5

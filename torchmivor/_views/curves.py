@@ -22,7 +22,8 @@ def draw_curves(axes: Axes, cuts: Cuts, scale: Scale, outputs: Sequence[str]) ->
     belief, region = cuts.belief, cuts.dispatcher.settings.region
     names = [wording.output_name(cuts.dispatcher, name) for name in outputs]
     axes.set_ylabel(style.label(", ".join(names) or "chance that a run fails"))
-    x, handles = scale.across(_POINTS), []
+    x = scale.across(_POINTS)
+    handles: list[Any] = []
     U, places = cuts.units({scale: x}), scale.place(cuts.X[:, scale.column])
 
     def shade(where: Tensor, **look: Any) -> list[Patch]:

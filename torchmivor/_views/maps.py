@@ -36,10 +36,9 @@ def draw_map(axes: Axes, cuts: Cuts, across: Scale, up: Scale) -> list[Any]:
     def fill(field: Array, **look: Any) -> Any:
         return axes.contourf(x, y, field, levels=[-1e-300, 2 * field.max() + 1], **look)
 
-    def outline(field: Array, color: str, linestyle: str, width: float, name: str) -> Line2D:
+    def outline(field: Array, color: str, linestyle: Any, width: float, name: str) -> Line2D:
         if field.min() < 0 < field.max():
-            look = {"colors": [color], "linestyles": [linestyle], "linewidths": width}
-            axes.contour(x, y, field, levels=[0], **look)
+            axes.contour(x, y, field, [0], colors=[color], linestyles=linestyle, linewidths=width)
         return Line2D([], [], color=color, linestyle=linestyle, linewidth=width, label=name)
 
     if belief is not None:

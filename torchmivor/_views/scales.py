@@ -70,7 +70,8 @@ class Scale:
 
     def across(self, count: int) -> Array:
         """Places from one end to the other."""
-        return self._back(np.linspace(*self._forward(self.ends), count))
+        low, high = self._forward(self.ends)
+        return self._back(np.linspace(low, high, count))
 
     def place(self, x: Array) -> Array:
         if self.listed is None:
