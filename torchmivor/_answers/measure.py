@@ -59,7 +59,7 @@ class Measure:
     @cached_property
     def shares(self) -> Shares:
         with clear_memory_errors(self._device):
-            below, above = self._spread_of_paths()
+            below, above = self.spread_of_paths
             counts, errors = self._counted(
                 max(_FINE_ENOUGH * self.reading.rarer, (below + above) / 8)
             )
@@ -74,7 +74,8 @@ class Measure:
         unknown = max(high - low, 0.0)
         return Shares(value, max(lower, 0.0), min(upper, 1.0), failing, unknown, named, errors[0])
 
-    def _spread_of_paths(self) -> tuple[float, float]:
+    @cached_property
+    def spread_of_paths(self) -> tuple[float, float]:
         """How far below and above the mean's share 95 % of the joint paths' shares reach."""
         (U, _, weights), scores = self.reading.sample, self.reading.scores
         rng = self._survey.rng("paths")

@@ -17,6 +17,7 @@ Progress = Literal["working", "challenging", "waiting", "tolerance", "decided"]
 _MATTERS, _MATTERS_TO_A_DECISION = 0.05, 0.1
 _LEAST_MASS = 1e-7  # while only one class is known, and nothing says what would matter
 _UNSEEN = 0.15  # of the rarer class: a larger sampling error means that a region was missed
+_LOPSIDED = 2.0  # tolerances: how far an end of the interval may be from the value at a stop
 _GLANCE_ERRS = 1.25  # a glance may overstate the error by this much
 FRONTIER_DOUBT = 0.15
 """Where runs fail must be known to this share, as that decides how much is unknown."""
@@ -123,6 +124,8 @@ class Verdict:
     def progress(self) -> Progress:
         if len(self._belief.retests) and self._belief.region.uses_failed:
             return "working"  # a lone failure may be the edge of class 1
+        if self._belief.unformed_modes():
+            return "working"
         if not (self._near_tolerance or self._decided()) or self.challenge.shaken:
             return "working"
         if not self.challenge.passed:
@@ -135,6 +138,10 @@ class Verdict:
     def _within(self, tolerance: float) -> bool:
         reading = self._measure.reading
         if not reading.within(tolerance):
+            return False
+        unsettled = reading.share(reading.scores.unknown)  # where runs fail has a test of its own
+        # Errors that move together can be unlikely at each point, and still large in all.
+        if max(self._measure.spread_of_paths) > _LOPSIDED * tolerance * reading.rarer + unsettled:
             return False
         shares = self._measure.shares
         allowed = tolerance * min(shares.value, 1 - shares.value)

@@ -224,12 +224,14 @@ class Belief(Surrogate):
             leads = [output.side * (mean - m) / deviation.hypot(s) for m, s in moments.values()]
             return deviation * torch.special.ndtr(torch.stack(leads).amin(0)) ** 6
 
-        return [
-            (model.data.U[model.data.exact], partial(worth, output, model.process))
-            for output in self.models.values()
-            for model in output.models[: len(output.models) * (len(output.models) > 1)]
-            if model.data.exact.sum() < self.space.d + 3
-        ]
+        unformed, d, numbers = [], self.space.d, self.evidence.numbers
+        for output in self.models.values():
+            for model in output.models if len(output.models) > 1 else []:
+                own = model.data.rows(model.data.exact)
+                # A mode that so many runs have not met again is too small to matter.
+                if len(own) < d + 3 and (numbers > own.numbers[-1]).sum() < d + 8:
+                    unformed.append((own.U, partial(worth, output, model.process)))
+        return unformed
 
     def for_botorch(self, like: Tensor) -> Any:
         """A copy of the outputs' models in the user's units, on the device of `like`."""

@@ -32,8 +32,7 @@ class FollowUp:
         if (point := self._retest()) is not None:
             return Proposal(point, "retest")
         # Every fourth step goes its usual way, in case the mode is not one.
-        unsettled = self.turn % 4 and not glance.within(_CHALLENGE_SOON)
-        if unsettled and (point := self._in_new_mode()) is not None:
+        if self.turn % 4 and (point := self._in_new_mode()) is not None:
             return Proposal(point, "prospect")
         if self.model.both_classes_seen:
             ripe = glance.within(_CHALLENGE_NOW if kind == "boundary" else _CHALLENGE_SOON)
