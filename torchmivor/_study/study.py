@@ -20,7 +20,7 @@ from torchmivor._engine.revision import revised_settings
 from torchmivor._engine.settings import Settings
 from torchmivor._record.log import Run
 from torchmivor._record.results import Result
-from torchmivor._running import RunResult
+from torchmivor._running import Program, RunResult
 from torchmivor._study import opening, questions, telling
 from torchmivor._support.checks import whole_number
 from torchmivor.strategies import Strategy
@@ -193,7 +193,7 @@ class Study:
 
     def run(
         self,
-        simulator: Callable[..., Any],
+        simulator: Callable[..., Any] | Program,
         *,
         budget: int | None = None,
         tolerance: float | None = None,
