@@ -45,7 +45,7 @@ def test_the_gradient_of_its_evidence():
     [
         (reproduce_paper, "| kriging | 4 of 6 |", 4),
         (benchmark_accuracy, "| Geometric mean |", 0),
-        (benchmark_pool_size, "| ellipsoid10 | 3 | mivor+ |", 0),
+        (benchmark_pool_size, "| 10 | 3 | mivor+ |", 0),
     ],
 )
 def test_quick_mode_runs_and_resumes(script, line, figures, tmp_path, monkeypatch):

@@ -156,7 +156,7 @@ class StudyKriging(OrdinaryKriging):
 
     @property
     def modes(self) -> list["StudyKriging"]:
-        return [self, *self.other_modes]  # type: ignore[list-item]
+        return [self, *self.other_modes]
 
     def _own_mode(self, U: Tensor) -> MultivariateNormal:
         smooth = super().__call__(U)
