@@ -21,7 +21,7 @@ from torchmivor.geometry import exact_distances, nearest
 _DIRECTIONS, _CORNERS = 1024, 192
 _REACH, _FARTHEST = 1.5, 6.8  # times the half-spaces' distance; and the end of an input's axis
 _LEFT_OVER, _LEAST_GAIN = 0.02, 0.01  # shares of the half-spaces
-_KNOWN_REGION, _SUSPECT = 0.03, 8.0  # the weight of looking behind a region, and around a surprise
+_KNOWN_REGION, _SUSPECT = 0.03, 8.0  # the weight of looking behind a region, and around a warning
 _RETREAT = 0.8  # the reach shrinks by this with each challenge that the simulator could not run
 _SURE = 3.0  # standard deviations
 _MOST_RUNS = 14  # they leave about 2 % of the half-spaces, in any number of inputs
@@ -105,15 +105,27 @@ class Challenge:
             torch.special.ndtri(self._trials.U.new_tensor(min(max(self.mass, 1e-12), 0.1)))
         )
 
+    @cached_property
+    def _warnings(self) -> Tensor:
+        """Surprises; and if the output is pieced, any run of the rarer class far past the boundary.
+
+        The model may have put the boundary of that run's piece anywhere on the way to it.
+        """
+        trials, space = self._trials, self._space
+        if not self._belief.is_pieced:
+            return self._surprises
+        far = space.normal_from_unit(trials.U).norm(dim=1) > self._distance
+        return self._surprises | (far & (trials.classes == (self._survey.side > 0)))
+
     def _candidates(self, directions: Tensor) -> Tensor:
-        """Corners of the tails, points short of them, and points on the way to each surprise."""
+        """Corners of the tails, points short of them, and points on the way to each warning."""
         rng, space = self._survey.rng("challenge"), self._space
         reach = min(_REACH * self._distance, _FARTHEST) * _RETREAT**self._unanswered
         lean = torch.from_numpy(rng.normal(size=directions.shape)) * 1e-6
         rays = [(directions + lean).sign() * reach]
         rays += [(directions * reach * stretch).clamp(-reach, reach) for stretch in (0.8, 1.2, 2.0)]
-        surprises = space.normal_from_unit(self._trials.U[self._surprises])
-        rays += [surprises * share for share in (0.4, 0.6, 0.8)]
+        warnings = space.normal_from_unit(self._trials.U[self._warnings][-64:])
+        rays += [warnings * share for share in (0.4, 0.6, 0.8)]
         U = space.unit_from_normal(torch.cat(rays))
         if space.constrained:
             U = torch.cat([U[space.allowed(U)], self._survey.glance.sample.U[::4]])
@@ -131,7 +143,7 @@ class Challenge:
         offsets = (0.8 * ends.amax(1, keepdim=True)).clamp_max(self._distance)
         there = belief.classify(space.unit_from_normal(directions * offsets)).double()[:, None]
         left = ~((tried >= offsets) & (trials.classes == there)).any(1)
-        suspect = ((tried >= offsets) & (trials.classes != there) & self._surprises).any(1)
+        suspect = ((tried >= offsets) & (trials.classes != there) & self._warnings).any(1)
         weights = weights * left * torch.where(suspect, _SUSPECT, 1.0)
         if weights.sum() < _LEFT_OVER:
             return None
