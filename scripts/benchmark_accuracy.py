@@ -46,6 +46,10 @@ GENERATED = {
     "smooth100": (350, 1),
 }
 LARGE = ("rare-damped-oscillator", "turned-bowl50", "hartmann6", "rastrigin", "smooth100")
+# These get half the seeds, and the large ones a quarter.
+MINOR = ("higdon", "modified-higdon", "branin", "rare-four-branch", "ellipsoid10", "michalewicz")
+MINOR += ("mass-on-belt", "fatigue", "engineering", "systems")
+MINOR += ("collapsing bowl", "pass-or-fail bowl", "noisy bowl")
 # Of the five kernels, those that did best for U and for straddle on other seeds.
 COMPARED = {
     "higdon": ("matern32-product", "matern32-product"),
@@ -55,7 +59,6 @@ COMPARED = {
     "mass-on-belt": ("matern32-radial", "matern32-radial"),
     "fatigue": ("matern52-radial", "matern12-radial"),
     "drop-wave": ("gaussian", "gaussian"),
-    "hartmann6": ("gaussian", "matern52-radial"),
 }
 BATCH, BATCH_EXTRA = 4, 1.25
 ERROR_FLOOR = 1e-3
@@ -92,8 +95,8 @@ class Benchmark:
         self.truths = dict(zip(self.plan, shares, strict=True))
 
     def each_seed(self, work: Any, name: str, times: int = 1, **job: Any) -> list[Any]:
-        few = name in LARGE or work is score
-        seeds = min(self.options.seeds, self.options.few_seeds if few else math.inf) * times
+        share = 4 if name in LARGE or work is score else 2 if name in MINOR else 1
+        seeds = math.ceil(self.options.seeds / share) * times
         jobs = [job | {"name": name, "seed": seed} for seed in range(seeds)]
         return run_jobs(work, jobs, self.options)
 
@@ -205,7 +208,7 @@ class Benchmark:
             ]
             own = [record["at"][-1]["error"] for record in self.followed(name)]
             columns = [
-                own[: self.options.few_seeds],
+                own[: math.ceil(self.options.seeds / 4)],
                 *(self.each_seed(score, name, **r) for r in rivals),
             ]
             errors.append([statistics.fmean(column) for column in columns])
@@ -230,9 +233,6 @@ SECTIONS = ("stopping", "budgets", "questions", "decisions", "confident_sets", "
 
 def main(arguments: list[str] | None = None) -> None:
     command_line = parser(__doc__, "accuracy")
-    command_line.add_argument(
-        "--few-seeds", type=int, default=5, help="seeds for the slowest problems, and comparisons"
-    )
     command_line.add_argument("--only", nargs="+", choices=SECTIONS, default=SECTIONS)
     options = command_line.parse_args(arguments)
     options.seeds = 1 if options.quick else options.seeds

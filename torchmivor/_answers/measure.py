@@ -118,7 +118,10 @@ class Measure:
             excess = float(errors[:3].max()) / max(fine_enough, 1e-300)
             if excess <= 1 or size != _SIZE:
                 return counts.mean(0).clamp(0, 1), errors.tolist()
-            size = min(_LARGEST, _SIZE * 2 ** math.ceil(math.log2(min(excess, 8.0) ** 2)))
+            most = _LARGEST * (
+                2 if len(self._belief.U) < _MANY_RUNS / 4 else 1
+            )  # few runs are quick
+            size = min(most, _SIZE * 2 ** math.ceil(math.log2(min(excess, 8.0) ** 2)))
 
     def _count(self, sample: Sample) -> Tensor:
         """The weight in, and that outside: class 1 as in `Scores`, where runs fail, each part."""

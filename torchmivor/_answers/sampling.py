@@ -25,6 +25,7 @@ SLOTS = 32
 _BITS = 30
 _FARTHEST = 8.0  # standard deviations: no centre beyond holds any probability
 _ARRIVED = 0.2  # standard deviations: a centre that is off by less samples as well
+_SAME_REGION = 1.2  # standard deviations: one centre serves for two that are closer
 _HEAVY = 0.04  # of the mass; in a well-aimed sample of thousands, no point has 1 %
 _MOST_OVERSAMPLING = 64  # a smaller allowed part is sampled by the domain's own means
 
@@ -113,7 +114,7 @@ class Aim:
         return torch.cat(blocks)
 
     def improved(self, sample: Sample, mass: Tensor) -> tuple[Tensor, Tensor]:
-        """Better centres for the `mass` on a sample, and how much is about each, largest first.
+        """Better centres for the `mass` on a sample, and how much is about each.
 
         Each centre moves to the mean of its own mass. A point that holds much of the mass by
         itself shows a region that no centre is near, and becomes one.
@@ -131,7 +132,15 @@ class Aim:
         masses = torch.cat([total, mass[lone]])
         order = masses.argsort(descending=True)
         order = order[masses[order] > 1e-3 * masses.sum()]
-        return centres[order], masses[order]
+        centres, masses = centres[order], masses[order]
+        if not len(centres):
+            return centres, masses
+        # Fewer and longer Sobol blocks are the more even.
+        kept = centres[distinct(centres, _SAME_REGION, SLOTS)]
+        own = (
+            torch.nn.functional.one_hot(torch.cdist(centres, kept).argmin(1), len(kept)).T * masses
+        )
+        return own @ centres / own.sum(1, keepdim=True), own.sum(1)
 
     @staticmethod
     def misses(mass: Tensor) -> bool:

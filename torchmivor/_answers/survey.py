@@ -151,7 +151,7 @@ class Survey:
 
     @property
     def regions(self) -> tuple[Tensor, Tensor]:
-        """Centres of the rarer class, and the probability about each, largest first."""
+        """Centres of the rarer class, and the probability about each."""
         return self._glance[1:]
 
     @cached_property

@@ -26,6 +26,8 @@ Notes = Mapping[str, Any]
 
 # A model of the initial design alone can be sure of itself without ever having been tested.
 _LEAST_LATER_RUNS = 5
+# Past this many runs a fit takes seconds and hardly moves, so the history reuses the last one.
+_MOST_REFITTED = 300
 
 
 @dataclass(frozen=True)
@@ -175,7 +177,11 @@ class Analyst:
         history = {}
         for count in sorted(set(counts.round().astype(int).tolist()))[:-1]:
             if self.can_fit(runs := finished[: ends[count - 1]]):
-                fit = self._fit(runs, notes, rough=True)
+                if count > _MOST_REFITTED:
+                    survey = Survey(self.belief().before(runs[-1].number + 1), self.settings.seed)
+                    fit = Fit(runs, notes or {}, survey, Measure(survey, self.device, rough=True))
+                else:
+                    fit = self._fit(runs, notes, rough=True)
                 history[count], notes = self._verdict(fit, runs, Goal()).estimate(), fit.notes
         return history | {len(ends): final}
 
