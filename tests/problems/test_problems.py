@@ -107,3 +107,21 @@ def test_accuracy_counts_misses_and_false_alarms():
 def test_one_flat_point_gives_a_float():
     expected = math.sin(0.2 * math.pi) + 0.2 * math.sin(0.8 * math.pi) - 0.5
     assert problems.get("higdon")(np.array([1.0])) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    ("name", "published"),
+    [
+        ("truss", 1.508e-3),
+        ("damped-oscillator", 4.78e-3),
+        ("rare-damped-oscillator", 3.78e-7),
+        ("lognormal40", 1.98e-3),
+        ("rare-four-branch", 7.120e-6),
+        ("bowl", 4.2073e-3),
+        ("bowl50", 4.2073e-3),
+        ("turned-bowl50", 4.2073e-3),
+    ],
+)
+def test_the_reliability_problems_have_their_known_probabilities(name, published):
+    _, weights, fails = problems.get(name)._reference
+    assert weights[fails].sum().item() == pytest.approx(published, rel=0.03)
