@@ -224,7 +224,8 @@ class Belief(Surrogate):
             leads = [output.side * (mean - m) / deviation.hypot(s) for m, s in moments.values()]
             return deviation * torch.special.ndtr(torch.stack(leads).amin(0)) ** 6
 
-        unformed, d, numbers = [], self.space.d, self.evidence.numbers
+        d, numbers = self.space.d, self.evidence.numbers
+        unformed: list[tuple[Tensor, Callable[[Tensor], Tensor]]] = []
         for output in self.models.values():
             for model in output.models if len(output.models) > 1 else []:
                 own = model.data.rows(model.data.exact)

@@ -91,6 +91,12 @@ class Model:
         right = torch.special.ndtr(side * (self.t - error) / deviation_of(variance))
         return -float(right.clamp_min(_LEAST_PROBABILITY).log()[~self.data.remote].sum())
 
+    def without_each(self) -> tuple[Tensor, Tensor]:
+        """What the other runs expect of `t` at each run, and their deviation."""
+        process, (error, variance) = self.process, self.process.left_out
+        stand_in = ~self.data.exact * process.sites.slack * process.variance
+        return process.sites.targets - error, deviation_of(variance - stand_in)
+
     def standardised_errors(self) -> Tensor:
         """How many standard deviations each run is above its prediction from the others."""
         error, variance = self.process.left_out

@@ -9,26 +9,23 @@ import torch
 from torch import Tensor
 
 from torchmivor._domain.region import Comparison
-from torchmivor._surrogate import partitions
 from torchmivor._surrogate.data import Data
 from torchmivor._surrogate.labels import fit_labels
 from torchmivor._surrogate.model import Model
-from torchmivor._surrogate.modes import Modes
 from torchmivor._surrogate.process import Process
 from torchmivor._surrogate.quirks import holds_at, recognise
-from torchmivor._surrogate.selection import AUTO, Notes, Selection
+from torchmivor._surrogate.selection import Notes
+from torchmivor._surrogate.structure import fit_structure
 
 Latents = Mapping[Process, Tensor]
 """For each process, values at the same points: its mean, its deviation, or paths."""
 
-_MOST_RUNS_IN_MODES, _MOST_INPUTS_IN_MODES = 400, 30  # past these, sorting runs takes too long
-_RECONSIDER_GROWTH, _SHAKEN_GROWTH = 1.25, 1.08  # of the runs; the second after a surprise
-# In log likelihood for each run. True modes gain several; a rough output gains less by chance.
-_HANDICAP_OF_MODES = 0.7
+CERTAIN = 1e6
+"""The score of a class that is known."""
+
 TAIL_END = 2.5
 """Standard deviations. Bounds cut a mode's tail off, but their stand-ins give it a normal one,
 which over the bulk of the inputs would outweigh any rare class. So it is ended about here."""
-_OUTLIER = 5.0  # standard deviations
 
 
 class Level(NamedTuple):
@@ -64,22 +61,10 @@ class Output:
         rng: np.random.Generator,
     ) -> None:
         self.data, self.quirks = data, recognise(data, thresholds, irregular)
-        self.side, self.models = _fit(self.quirks.rest, kernel, notes, rng)
-        apart: list[tuple[float, Tensor, Model | None]] = [
-            (*level, None) for level in self.quirks.levels
-        ]
-        if self.side == 0:  # neither side of a jump bounds the other, so each gets its own choice
-            main, past = (
-                Selection(
-                    model.data.changed(scale=None), kernel, notes.setdefault(name, {}), rng
-                ).fit()
-                for model, name in zip(
-                    sorted(self.models, key=lambda model: int(model.data.numbers[0])),
-                    ("before the jump", "past the jump"),
-                    strict=True,
-                )
-            )
-            self.side, self.models = 1.0, [main]
+        self.side, self.models, past = fit_structure(self.quirks.rest, kernel, notes, rng)
+        apart: list[tuple[float, Tensor, Model | None]]
+        apart = [(value, at_level, None) for value, at_level in self.quirks.levels]
+        if past is not None:
             at_level = torch.isin(data.numbers, past.data.numbers)
             apart.append((float(past.data.y.median()), at_level, past))
         self.levels = [
@@ -168,77 +153,12 @@ class Output:
         """The outputs that were modelled as numbers, their predictions, and the errors in σ."""
         columns = []
         for model in [*self.models, *(level.model for level in self.levels if level.model)]:
-            data, (error, variance) = model.data, model.process.left_out
-            prediction = model.process.sites.targets - error
-            variance = (
-                variance - ~data.exact * model.process.sites.slack * model.process.variance
-            ).clamp_min(1e-300)
-            variance = variance + ((data.high - data.low) / model.warp.scale).square() / 12
-            z = (model.t - prediction) / variance.sqrt()
+            data, (prediction, deviation) = model.data, model.without_each()
+            rounding = (data.high - data.low) / model.warp.scale / 12**0.5
+            z = (model.t - prediction) / deviation.hypot(rounding)
             kept = (data.high - data.low).isfinite() & (not self.quirks.flat) & (len(data) > 1)
             columns.append(
                 torch.stack([data.y, model.warp.decode(prediction, data.U)[0], z])[:, kept]
             )
         observed, predicted, z = torch.cat(columns, 1)
         return observed, predicted, z
-
-
-CERTAIN = 1e6
-"""The score of a class that is known."""
-
-
-def _fit(
-    data: Data, kernel: str, notes: Notes, rng: np.random.Generator
-) -> tuple[float, list[Model]]:
-    """One model, or modes if those explain the runs clearly better."""
-
-    def usable(modes: Modes) -> bool:
-        sizes = [len(model.data) for model in modes.models]
-        return len(sizes) > 1 and (modes.side != 0 or min(sizes) > 2)
-
-    n, d = data.U.shape
-    suited = kernel == AUTO and bool(data.exact.all()) and not data.noise
-    suited &= d + 6 <= n <= _MOST_RUNS_IN_MODES and 1 < d <= _MOST_INPUTS_IN_MODES
-    earlier = notes.pop("modes", {})
-    modes = Modes.resumed(data, earlier) if earlier and suited else None
-    growth = _SHAKEN_GROWTH if modes and modes.shaken else _RECONSIDER_GROWTH
-    if modes is None or not usable(modes) or n >= growth * earlier["since"]:
-        known = notes.get("last_run", 0)
-        selection = Selection(data, kernel, notes, rng)
-        single = selection.fit()
-        due = modes or selection.reselected or selection.surprised
-        if not suited or data.y.min() == data.y.max() or not due:
-            return 1.0, [single]
-        rivals = [modes.settled()] if modes else []
-        to_beat = (
-            single.deviance() + single.freedom() - _HANDICAP_OF_MODES * n / (2 if modes else 1)
-        )
-        for side, owner in _guesses(data, None if modes else selection.before, known, rng):
-            rivals.append(Modes(data, side, owner).settled())
-        pairs = [rival for rival in rivals if len(rival.models) == 2]
-        rivals += [
-            rival.with_side(side) for rival in pairs for side in ((0,) if rival.side else (1, -1))
-        ]
-        rivals = [rival for rival in rivals if usable(rival) and rival.price < to_beat]
-        if not rivals:
-            return 1.0, [single]
-        modes, earlier["since"] = min(rivals, key=lambda rival: rival.price), n
-    notes["modes"] = earlier
-    modes.keep(earlier)
-    return modes.side, modes.models
-
-
-def _guesses(
-    data: Data, before: Model | None, known: int, rng: np.random.Generator
-) -> list[tuple[float, Tensor]]:
-    S = data.frame.standardised(data.U).numpy()
-    found = [
-        (side, torch.from_numpy(own)) for side, own in partitions.guesses(S, data.y.numpy(), rng)
-    ]
-    if before is not None:  # a new run far from its prediction may be the first of a mode
-        z = torch.zeros_like(data.y)
-        z[data.numbers > known] = before.standardised_errors()[data.numbers > known]
-        if z.abs().max() > _OUTLIER:
-            side = float(z[z.abs().argmax()].sign())
-            found.append((side, (side * z > _OUTLIER).long()))
-    return found
