@@ -1,7 +1,4 @@
-"""Generated problems. Each family maps a number to a problem whose class 1 is output <= 0.
-
-The defaults were chosen on numbers from 10,000 up; the benchmark reports those from 0 up.
-"""
+"""Generated problems. Each family maps a number to a problem whose class 1 is output <= 0."""
 
 import math
 from collections.abc import Callable
@@ -13,6 +10,9 @@ from torch import Tensor
 
 from torchmivor import Distribution
 from torchmivor.problems import Problem
+
+FIRST_NUMBER = 1000
+"""Reported problems start here. The defaults were chosen on others: below 100, and from 10,000."""
 
 Function = Callable[[Tensor], Tensor]
 

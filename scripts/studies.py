@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 from experiments import SLOW_SIMULATORS, load_problem, new_study
-from families import FAMILIES
+from families import FAMILIES, FIRST_NUMBER
 from scipy import stats
 from scipy.spatial import KDTree
 from scipy.stats import qmc
@@ -22,7 +22,7 @@ Record = dict[str, Any]
 
 
 def problem_of(folder: Path, name: str, seed: int) -> problems.Problem:
-    return FAMILIES[name](seed) if name in FAMILIES else load_problem(name, folder)
+    return FAMILIES[name](FIRST_NUMBER + seed) if name in FAMILIES else load_problem(name, folder)
 
 
 def share_of(problem: problems.Problem) -> float:
@@ -208,7 +208,7 @@ def decide(folder: Path, name: str, seed: int) -> Record:
         acceptable = 1e-4
     else:
         problem = FAMILIES[("hidden_mode", "hidden_mode", "engineering", "smooth")[seed % 4]](
-            seed // 2
+            FIRST_NUMBER + seed // 2
         )
         _, weights, truth = problem._reference
         acceptable = float(weights[truth].sum()) / np.random.default_rng(seed).uniform(2, 10)

@@ -20,11 +20,13 @@ from torchmivor.geometry import exact_distances, nearest
 
 _DIRECTIONS, _CORNERS = 1024, 192
 _REACH, _FARTHEST = 1.5, 6.8  # times the half-spaces' distance; and the end of an input's axis
-_LEFT_OVER, _LEAST_GAIN = 0.02, 0.01  # shares of the half-spaces
-_KNOWN_REGION, _SUSPECT = 0.03, 8.0  # the weight of looking behind a region, and around a warning
+_LEFT_OVER, _LEAST_GAIN = 0.01, 0.005  # shares of the half-spaces
+_KNOWN_REGION, _SUSPECT = 0.03, 16.0  # the weight of looking behind a region, and around a warning
 _RETREAT = 0.8  # the reach shrinks by this with each challenge that the simulator could not run
 _SURE = 3.0  # standard deviations
-_MOST_RUNS = 14  # they leave about 2 % of the half-spaces, in any number of inputs
+_MOST_RUNS = 14  # they leave about 1 % of the half-spaces, in any number of inputs
+# Of a line to a surprise: how many are bisected, to what share, and the cosine of a run on it.
+_MOST_BISECTED, _BRACKET, _ON_THE_LINE = 3, 0.15, 0.98
 _SAME = 1e-4
 _RUNS_AFTER_A_SURPRISE = 4  # before the model may claim again that it is done
 
@@ -37,12 +39,14 @@ class Trials:
         classes: 1 or 0, or NaN if the run shows none. For a pending challenge, the expected one.
         expected: For a challenge, the class that the model predicted; else NaN.
         in_gap: Whether a challenge went into a gap, and not to an extreme.
+        leapt: Whether its class was as expected, but its output far from that.
     """
 
     U: Tensor
     classes: Tensor
     expected: Tensor
     in_gap: Tensor
+    leapt: Tensor
     pending: Tensor
     taken: Tensor
 
@@ -76,15 +80,37 @@ class Challenge:
     def next(self) -> tuple[Tensor, bool] | None:
         """The unit point to try next and whether it is in a gap, or None if none is needed."""
         trials, m = self._trials, self._space.n_random
+        if (point := self._on_the_way_to_a_surprise()) is not None:
+            return point, False
         worth = self._counted * torch.where(trials.classes.isnan(), 0.5, 1.0)
         gaps, extremes = float(worth[trials.in_gap].sum()), float(worth[~trials.in_gap].sum())
         gaps_due = 2 if len(self._space.weighted_axes) < m else 0
         # An output that has shown one kink or jump is likelier to hide another.
-        most = min(m + 4, _MOST_RUNS) * (1 + self._belief.is_pieced)
+        most = min(m + 4, _MOST_RUNS) * (1 + (self._belief.is_pieced or bool(trials.leapt.any())))
         if extremes < most - gaps_due and (point := self._most_telling()) is not None:
             return point, False
         if gaps < max(gaps_due, 2 - extremes) and (point := self._in_widest_gap()) is not None:
             return point, True
+        return None
+
+    def _on_the_way_to_a_surprise(self) -> Tensor | None:
+        """Bisect the line from the centre to a surprise, until the runs show where the class turns.
+
+        A model may fit the surprise as a spot far out, when it is the end of a large region.
+        """
+        trials, space, rare = self._trials, self._space, float(self._survey.side > 0)
+        Z = space.normal_from_unit(trials.U)
+        for end in Z[self._surprises & (trials.classes == rare) & (Z.norm(dim=1) > 1)][
+            :_MOST_BISECTED
+        ]:
+            share = Z @ end / (end @ end)
+            on_line = torch.cosine_similarity(Z, end[None]) > _ON_THE_LINE
+            outer = share[on_line & (trials.classes == rare)].min()
+            inner = (share * (on_line & (trials.classes != rare) & (share < outer))).max()
+            U = space.unit_from_normal(end[None] * (inner + outer) / 2)
+            there = torch.cosine_similarity(space.normal_from_unit(U), end[None]) > _ON_THE_LINE
+            if outer - inner > _BRACKET and there & self._open(U, ~space.allowed(U)):
+                return U[0]
         return None
 
     # The half-spaces.
@@ -107,15 +133,15 @@ class Challenge:
 
     @cached_property
     def _warnings(self) -> Tensor:
-        """Surprises; and if the output is pieced, any run of the rarer class far past the boundary.
+        """Surprises, leaps, and if the output is pieced, runs of the rarer class that are far out.
 
         The model may have put the boundary of that run's piece anywhere on the way to it.
         """
         trials, space = self._trials, self._space
         if not self._belief.is_pieced:
-            return self._surprises
+            return self._surprises | trials.leapt
         far = space.normal_from_unit(trials.U).norm(dim=1) > self._distance
-        return self._surprises | (far & (trials.classes == (self._survey.side > 0)))
+        return self._surprises | trials.leapt | (far & (trials.classes == (self._survey.side > 0)))
 
     def _candidates(self, directions: Tensor) -> Tensor:
         """Corners of the tails, points short of them, and points on the way to each warning."""
@@ -125,7 +151,7 @@ class Challenge:
         rays = [(directions + lean).sign() * reach]
         rays += [(directions * reach * stretch).clamp(-reach, reach) for stretch in (0.8, 1.2, 2.0)]
         warnings = space.normal_from_unit(self._trials.U[self._warnings][-64:])
-        rays += [warnings * share for share in (0.4, 0.6, 0.8)]
+        rays += [warnings * share for share in (0.35, 0.45, 0.55, 0.7, 0.85)]
         U = space.unit_from_normal(torch.cat(rays))
         if space.constrained:
             U = torch.cat([U[space.allowed(U)], self._survey.glance.sample.U[::4]])
@@ -142,8 +168,9 @@ class Challenge:
             return None
         offsets = (0.8 * ends.amax(1, keepdim=True)).clamp_max(self._distance)
         there = belief.classify(space.unit_from_normal(directions * offsets)).double()[:, None]
-        left = ~((tried >= offsets) & (trials.classes == there)).any(1)
-        suspect = ((tried >= offsets) & (trials.classes != there) & self._warnings).any(1)
+        left = ~((tried >= offsets) & (trials.classes == there) & ~trials.leapt).any(1)
+        warned = self._warnings & ((trials.classes != there) | trials.leapt)
+        suspect = ((tried >= offsets) & warned).any(1)
         weights = weights * left * torch.where(suspect, _SUSPECT, 1.0)
         if weights.sum() < _LEFT_OVER:
             return None

@@ -156,11 +156,13 @@ class Analyst:
         )
         expected, in_gap = _challenges(chosen, self.log.notes)
         pending = _flags([run.status == "pending" for run in chosen])
+        leaps = belief.leaps()
         trials = Trials(
             self.units([run.x for run in chosen]).clamp(0, 1),
             torch.where(pending, expected, classes),
             expected,
             in_gap,
+            _flags([run.number in leaps for run in chosen]),
             pending,
             self.units([run.asked for run in runs]),
         )

@@ -214,6 +214,11 @@ class Belief(Surrogate):
         """For each output: its values, their predictions when left out, and the errors in σ."""
         return {name: output.leave_one_out() for name, output in self.models.items()}
 
+    def leaps(self) -> set[int]:
+        """The numbers of remote runs whose class was as expected, but not their output."""
+        models = (model for output in self.models.values() for model in output.models)
+        return {number for model in models for number in model.excused_outliers().tolist()}
+
     def unformed_modes(self) -> list[tuple[Tensor, Callable[[Tensor], Tensor]]]:
         """For each mode with too few runs to fix its slope: those runs, and a function that
         says how much a run at each unit point would add."""

@@ -15,6 +15,7 @@ from torchmivor._surrogate.recipes import Array, Parameters, Recipe
 from torchmivor.kriging import smallest_nugget
 
 _LEAST_PROBABILITY = 0.01  # so that one run across a jump does not decide between two models
+_LEAP, _STANDS_OUT = 0.35, 4.0  # of the margin that was expected; times the usual miss
 
 
 class Model:
@@ -90,6 +91,16 @@ class Model:
         side = torch.where(self.t >= 0, 1.0, -1.0)
         right = torch.special.ndtr(side * (self.t - error) / deviation_of(variance))
         return -float(right.clamp_min(_LEAST_PROBABILITY).log()[~self.data.remote].sum())
+
+    def excused_outliers(self) -> Tensor:
+        """The numbers of remote runs whose slack hides a leap, and not just a poor fit."""
+        remote, process = self.data.remote & self.data.exact, self.process
+        missed = (process.sites.slack * process.solution.weights.cpu())[remote]
+        if not len(missed):
+            return self.data.numbers[remote]
+        large = missed.abs() > _LEAP * (self.t[remote] - missed).abs()
+        alone = (missed.abs() > _STANDS_OUT * missed.abs().median()) | (len(missed) < 3)
+        return self.data.numbers[remote][large & alone]
 
     def without_each(self) -> tuple[Tensor, Tensor]:
         """What the other runs expect of `t` at each run, and their deviation."""

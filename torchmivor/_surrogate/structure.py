@@ -46,7 +46,9 @@ def fit_structure(data: Data, kernel: str, notes: Notes, rng: np.random.Generato
             rivals = _rivals(
                 modes, _guesses(data, None if modes else selection.before, known, rng), data
             )
-        to_beat = single.deviance() + single.freedom() - _HANDICAP * n / (2 if modes else 1)
+        # A model for jumps already has two pieces, and knows less of where they meet.
+        handicap = 0.0 if single.process.jumps else _HANDICAP * n / (2 if modes else 1)
+        to_beat = single.deviance() + single.freedom() - handicap
         if not (rivals := [rival for rival in rivals if rival.price < to_beat]):
             return Structure(1.0, [single])
         modes, earlier["since"] = min(rivals, key=lambda rival: rival.price), n
