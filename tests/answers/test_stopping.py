@@ -50,6 +50,14 @@ def test_a_hidden_mode_in_any_direction_of_six_inputs():
     assert_right(study, 1 - stats.norm.cdf(3) * stats.norm.cdf(3.3))
 
 
+def test_a_step_that_hides_behind_the_right_class_is_found():
+    # At the far corners the plain margin is so large that the step changes no class.
+    study = failing(normals(3))
+    run(study, lambda x: 3.2 - (x[0] - x[1]) / 2**0.5 - 6 * (x[1] > 3), tolerance=0.05, budget=45)
+    assert (study.y[study.X[:, 1] > 3] <= 0).any()
+    assert study.estimate().upper > stats.norm.sf(3.2) * 1.2
+
+
 def test_told_runs_are_no_challenge():
     def tent(x):
         return min(x[0], 3 - x[0]) + x[1]

@@ -413,3 +413,8 @@ def test_an_acceptable_share_is_goal_enough():
     assert study.estimate().upper < 0.5
     note = {"reason": "decided", "n_runs": len(study.runs), "tolerance": None, "acceptable": 0.5}
     assert study._dispatcher.log.notes["stop"] == note
+
+
+def test_a_simulator_that_takes_names_is_told_of_named():
+    with pytest.raises(SimulatorError, match="pass named=True"):
+        ran(12, lambda a, b: a + b)

@@ -15,7 +15,7 @@ from torch.testing import assert_close
 
 from torchmivor import Choice, Log, Study
 from torchmivor._support import compiler
-from torchmivor._surrogate import output, selection
+from torchmivor._surrogate import selection, structure
 
 U, Q = 0.1 + 0.8 * rand(30, 2), 0.1 + 0.8 * rand(7, 2, seed=1)
 A, B = U.T
@@ -65,7 +65,7 @@ def assert_is_the_studys_model(study, X, *, drawn=True):
 @pytest.mark.parametrize("recipe", selection.RECIPES, ids=str)
 def test_every_recipe_in_the_users_units(recipe, monkeypatch):
     monkeypatch.setattr(selection, "contenders", lambda data: [recipe])
-    monkeypatch.setattr(output, "_MOST_RUNS_IN_MODES", 0)
+    monkeypatch.setattr(structure, "_MOST_RUNS", 0)
     bounds = {"a": Log(1, 100), "b": stats.lognorm(0.3)}
     X, queries = (torch.stack([100 ** V[:, 0], 0.6 + V[:, 1]], 1) for V in (U, Q))
     y = 50 * (X[:, 0].log() * X[:, 1] + (9 * A).sin() + 4 * (A > 0.75))
@@ -86,7 +86,7 @@ def test_every_recipe_in_the_users_units(recipe, monkeypatch):
 def test_the_compiled_kernel_predicts_as_torch_does(recipe, monkeypatch):
     pytest.importorskip("numba")
     monkeypatch.setattr(selection, "contenders", lambda data: [recipe])
-    monkeypatch.setattr(output, "_MOST_RUNS_IN_MODES", 0)
+    monkeypatch.setattr(structure, "_MOST_RUNS", 0)
     found, X = [], torch.cat([U, rand(1000, 2, seed=2)])
     for available in (True, False):
         monkeypatch.setattr(compiler, "AVAILABLE", available)

@@ -73,8 +73,8 @@ def test_a_process_with_a_trend_against_the_bordered_system(data):
     )
     prior, process = model.covariance, model.process
     A, B = prior.embed(data.U), prior.embed(Q)
-    K = np.block([[prior.bulk(A, A), np.ones((25, 1))], [np.ones(25), 0]])
-    cross = np.vstack([prior.bulk(A, B), np.ones(6)])
+    K = np.block([[prior.bulk(A, A).numpy(), np.ones((25, 1))], [np.ones(25), 0]])
+    cross = np.vstack([prior.bulk(A, B).numpy(), np.ones(6)])
     weights = np.linalg.solve(K, cross)
     covariance = process.variance * (prior.bulk(B, B).numpy() - cross.T @ weights)
     mean, deviation, correlation = process.joint(Q)

@@ -57,15 +57,18 @@ def test_the_units_of_an_output_do_not_matter():
 
 
 def test_an_output_that_cannot_change_the_class_draws_no_runs():
-    study = study_of("s + 0.2 * t ** 2 >= 1.5 or far >= 9")
-    run(study, outputs, budget=24)
-    near = [
-        abs(r.outputs["s"] + 0.2 * r.outputs["t"] ** 2 - 1.5)
-        for r in study.runs
-        if r.step == "boundary"
-    ]
-    assert len(near) > 3
-    assert np.median(near) < 0.02
+    def wavy(x):
+        return {
+            "s": x[0] + x[1] + 0.1 * math.sin(6 * x[0]),
+            "rough": abs(math.sin(40 * x[0] * x[1])),
+        }
+
+    alone, beside = (
+        run(study_of(region), wavy, tolerance=0.05, budget=60)
+        for region in ("s >= 1.5", "s >= 1.5 or rough >= 20")
+    )
+    assert beside.stop_reason == "tolerance"
+    assert beside.n_runs <= alone.n_runs + 3
 
 
 def test_where_runs_fail_either_class_is_allowed_for():
@@ -93,6 +96,13 @@ def test_failing_may_be_the_class():
     assert study.estimate().value == pytest.approx(4.2073e-3, rel=0.1)
 
 
+def test_failures_inside_class_1_are_mapped_too():
+    study = study_of("g >= 2.4 or failed", NORMALS)
+    result = run(study, lambda x: math.nan if x[0] > 2.85 else x[0], tolerance=0.1, budget=90)
+    assert result.stop_reason == "tolerance"
+    assert study.estimate().failing == pytest.approx(stats.norm.sf(2.85), rel=0.4)
+
+
 def test_failing_may_be_the_whole_question():
     study = study_of("failed")
     run(study, lambda x: 1 / int(x[0] + x[1] < 1.5), budget=40)
@@ -116,10 +126,12 @@ def test_one_told_failure_among_successes_makes_no_region():
     assert not study.classify(X[-1])
 
 
-@pytest.mark.parametrize(("most", "share"), [(1, 0.25), (0.14, 0.25), (0.02, 0.25)])
-def test_shares_are_of_the_allowed_part(most, share):
+@pytest.mark.parametrize(
+    ("most", "width"), [(1, 0.02), (0.14, 0.02), (0.02, 0.06)]
+)  # the last by chains
+def test_shares_are_of_the_allowed_part(most, width):
     study = Study(SQUARE, limit=most / 2, constraint=f"a + b <= {most}", n_candidates=2000)
     assert run(study, lambda x: x[0], tolerance=0.05, budget=40).stop_reason == "tolerance"
     assert study.X.sum(1).max() <= most
     found = study.estimate()
-    assert found.lower <= share <= found.upper < found.lower + 0.05
+    assert found.lower <= 0.25 <= found.upper < found.lower + width

@@ -62,8 +62,8 @@ class Reading:
 
     @cached_property
     def frontier(self) -> float:
-        """The doubt about where runs fail, over what is at stake. It is 0 if that is the class."""
-        if not self.belief.has_failures or self.belief.region.uses_failed:
+        """The doubt about where runs fail, over that share and the rarer class together."""
+        if not self.belief.has_failures:
             return 0.0
         failing = self.scores.failing
         stake = self.rarer + min(self.share(failing >= 0), self.share(failing < 0))

@@ -94,8 +94,10 @@ class Failures:
         if not self.streak or self._dispatcher.runs("done"):
             return None
         first, count = self.streak[0], len(self._dispatcher.runs("failed"))
+        by_name = "required positional argument" in str(first.reason)
+        hint = by_name * ". If the simulator takes its inputs by name, pass named=True"
         return SimulatorError(
-            f"all {count} runs so far failed; the first with: {first.reason}"
+            f"all {count} runs so far failed; the first with: {first.reason}{hint}"
             f"\n\n{first.traceback}".strip()
         )
 
