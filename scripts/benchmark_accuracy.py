@@ -46,7 +46,7 @@ GENERATED = {
     "smooth100": (350, 1),
 }
 LARGE = ("rare-damped-oscillator", "turned-bowl50", "hartmann6", "rastrigin", "smooth100")
-# These get half the seeds, and the large ones a quarter.
+# These get half the seeds, and the large ones a fifth.
 MINOR = ("higdon", "modified-higdon", "branin", "rare-four-branch", "ellipsoid10", "michalewicz")
 MINOR += ("mass-on-belt", "fatigue", "engineering", "systems")
 MINOR += ("collapsing bowl", "pass-or-fail bowl", "noisy bowl")
@@ -95,7 +95,7 @@ class Benchmark:
         self.truths = dict(zip(self.plan, shares, strict=True))
 
     def each_seed(self, work: Any, name: str, times: int = 1, **job: Any) -> list[Any]:
-        share = 4 if name in LARGE or work is score else 2 if name in MINOR else 1
+        share = 5 if name in LARGE or work is score else 2 if name in MINOR else 1
         seeds = math.ceil(self.options.seeds / share) * times
         jobs = [job | {"name": name, "seed": seed} for seed in range(seeds)]
         return run_jobs(work, jobs, self.options)
@@ -208,7 +208,7 @@ class Benchmark:
             ]
             own = [record["at"][-1]["error"] for record in self.followed(name)]
             columns = [
-                own[: math.ceil(self.options.seeds / 4)],
+                own[: math.ceil(self.options.seeds / 5)],
                 *(self.each_seed(score, name, **r) for r in rivals),
             ]
             errors.append([statistics.fmean(column) for column in columns])

@@ -11,8 +11,8 @@ from torch import Tensor
 from torchmivor import Distribution
 from torchmivor.problems import Problem
 
-FIRST_NUMBER = 1000
-"""Reported problems start here. The defaults were chosen on others: below 100, and from 10,000."""
+FIRST_NUMBER = 2000
+"""Reported problems start here. The defaults were chosen on others: below 1,100 and from 10,000."""
 
 Function = Callable[[Tensor], Tensor]
 

@@ -2,14 +2,14 @@
 
 import math
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 from experiments import SLOW_SIMULATORS, load_problem, new_study
-from families import FAMILIES, FIRST_NUMBER
+from families import FAMILIES, FIRST_NUMBER, engineering, hidden_mode, smooth
 from scipy import stats
 from scipy.spatial import KDTree
 from scipy.stats import qmc
@@ -207,9 +207,8 @@ def decide(folder: Path, name: str, seed: int) -> Record:
         problem = problems.Problem(name, bounds, 0.0, lambda X: 12 - X.sum(1) / 3**0.5, "below")
         acceptable = 1e-4
     else:
-        problem = FAMILIES[("hidden_mode", "hidden_mode", "engineering", "smooth")[seed % 4]](
-            FIRST_NUMBER + seed // 2
-        )
+        family = (hidden_mode, hidden_mode, engineering, partial(smooth, d=8))[seed % 4]
+        problem = family(FIRST_NUMBER + seed)
         _, weights, truth = problem._reference
         acceptable = float(weights[truth].sum()) / np.random.default_rng(seed).uniform(2, 10)
     study = new_study(problem, seed=seed)

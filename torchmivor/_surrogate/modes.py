@@ -20,6 +20,9 @@ from torchmivor._surrogate.warp import Warp
 
 _MOST_MODES, _SWEEPS = 6, 3  # more of either take long, and seldom gain
 _PRICE_OF_A_MODE = 4.0  # in log likelihood
+# The factor on the deviations of a mode that had to be bent to keep its bounds. The output is then
+# not quite the largest of smooth modes, and this one is least right where it meets the others.
+_MISFIT = 3.0
 _PRICE_OF_A_JUMP = 0.8  # times (d + 1) log n: about what it takes to place a plane among n runs
 
 
@@ -136,4 +139,6 @@ class Modes:
             own = surprises(model, [fit["miss"]] if "miss" in fit else [])
             if (exact := model.data.exact & ~model.data.remote).sum() > 2:
                 own.append(float(model.standardised_errors()[exact].square().mean().sqrt()))
+            if model.parameters == fit.get("bounded"):
+                own = [_MISFIT * z for z in [caution(notes["surprises"]), *own]]
             model.process.caution = min(max([caution(notes["surprises"]), *own]), MOST_CAUTION)
