@@ -79,6 +79,8 @@ def check_command(line):
         assert extras <= project["optional-dependencies"].keys()
     elif script.startswith(("scripts/", ".ci/")):
         source = (ROOT / script).read_text(encoding="utf-8")
+        if re.search(r"^from experiments import .*\bparser\b", source, re.MULTILINE):
+            source += (ROOT / "scripts" / "experiments.py").read_text(encoding="utf-8")  # its flags
         assert all(f'"{word}"' in source for word in words if word.startswith("--"))
     elif words[0] == "cd":
         os.chdir(words[1])
