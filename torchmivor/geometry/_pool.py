@@ -141,10 +141,6 @@ class CandidatePool:
             self._counts = torch.bincount(self.owner, minlength=len(self.samples))
         return self._counts.double() / len(self)
 
-    def host_volumes(self) -> Tensor:
-        """The same, on the CPU."""
-        return self.volumes().to(HOST)
-
     def cell(self, sample: int) -> Tensor:
         """The indices of the candidates in one sample's cell."""
         return (self.owner == sample).nonzero()[:, 0]
