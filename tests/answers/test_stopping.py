@@ -107,6 +107,26 @@ def test_the_tolerance_holds_for_the_rarer_class():
     assert found.region_error < 0.05 * rejects * 1.1
 
 
+def noisy_bowl(seed):
+    rng = np.random.default_rng(seed)
+    return lambda x: 2.5 - x.sum() / 2**0.5 + 0.1 * (x[0] - x[1]) ** 2 + rng.normal(0, 0.3)
+
+
+def test_a_noisy_output_stops_and_is_covered():
+    study = failing(noise=True)
+    assert run(study, noisy_bowl(0), tolerance=0.25, budget=200).stop_reason == "tolerance"
+    assert_right(study, 4.2073e-3, within=0.25)
+
+
+@pytest.mark.parametrize("runs", [10, 20])
+def test_a_few_noisy_runs_are_not_taken_for_exact_ones(runs):
+    for seed in range(8):
+        study, rng = failing(noise=True), np.random.default_rng(seed)
+        X = rng.uniform(-3, 3, (runs, 2))
+        study.tell(X, list(map(noisy_bowl(rng), X)))
+        assert study.model.likelihood.noise.sqrt() > 0.3 / 4
+
+
 def test_a_safe_design_is_decided_quickly():
     study = failing(normals(3))
     result = run(study, lambda x: 12 - x.sum() / 3**0.5, acceptable=1e-4, budget=40)

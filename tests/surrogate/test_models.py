@@ -8,8 +8,10 @@ from torchmivor import Log, Study
 from torchmivor._surrogate.bounds import stand_ins, truncated_moments
 from torchmivor._surrogate.likelihood import PRIORS, Likelihood
 from torchmivor._surrogate.model import Model
+from torchmivor._surrogate.recipes import Recipe
 from torchmivor._surrogate.search import search
 from torchmivor._surrogate.selection import RECIPES, WITH_TREND
+from torchmivor._surrogate.warp import Floored
 
 BOUNDS = {"a": Log(1, 100), "b": stats.lognorm(0.3), "c": (1, 3)}
 
@@ -29,12 +31,14 @@ def random_blocks(recipe, data, rng):
     return blocks | {"length": np.array([-0.7])}
 
 
-@pytest.mark.parametrize("recipe", [*RECIPES, "bounded"], ids=str)
+@pytest.mark.parametrize("recipe", [*RECIPES, "bounded", "noisy"], ids=str)
 def test_the_gradient_against_differences(recipe, data):
     rng, replaced = np.random.default_rng(0), None
     if recipe == "bounded":
         recipe, data = WITH_TREND, data.changed(high=data.y + (data.y > 4))
         replaced = Model(recipe, data, None).stand_ins
+    elif recipe == "noisy":
+        recipe, data = Recipe("gaussian", Floored, trend=True), data.changed(noise=True)
     likelihood, blocks = Likelihood(recipe, data, replaced), random_blocks(recipe, data, rng)
     gradient = likelihood(blocks)[1]
     for name, values in blocks.items():

@@ -19,6 +19,8 @@ _FEW_INPUTS = 6  # up to here, any point of a region is a fair centre for sampli
 # A model tends to trust itself too much. So its expected error is marked up, and is never put
 # below what the latest runs have changed.
 _MARK_UP, _HINDSIGHT, _LEAST_HINDSIGHT = 1.8, 0.2, 4
+# Noise moves the whole boundary at once, so the errors along it do not average out.
+_NOISY_MARK_UP = 2.3
 
 
 class Reading:
@@ -39,6 +41,10 @@ class Reading:
     def expected_error(self) -> float:
         return self.share(self.scores.doubt)
 
+    @property
+    def _marked_up(self) -> float:
+        return self.expected_error * (_NOISY_MARK_UP if self.belief.evidence.noise else _MARK_UP)
+
     def changed(self, share: float = _HINDSIGHT) -> float:
         """The share whose class the latest runs have changed. Challenges seldom change any."""
         evidence = self.belief.evidence
@@ -52,13 +58,11 @@ class Reading:
     @cached_property
     def error(self) -> float:
         """The misclassified share, with a margin of safety."""
-        return max(_MARK_UP * self.expected_error, self.changed())
+        return max(self._marked_up, self.changed())
 
     def within(self, share: float) -> bool:
         """Whether the error is below this share of the rarer class."""
-        return (
-            _MARK_UP * self.expected_error < share * self.rarer and self.error < share * self.rarer
-        )
+        return self._marked_up < share * self.rarer and self.error < share * self.rarer
 
     @cached_property
     def frontier(self) -> float:

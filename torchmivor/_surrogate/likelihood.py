@@ -19,6 +19,7 @@ from torchmivor._surrogate.warp import Floored, Warp, depth
 from torchmivor.kriging import KERNELS, smallest_nugget
 
 UNFIT = 1e9  # finite, so that a line search backs off
+_LEAN_TO_NOISE = 1.5
 
 
 @dataclass(frozen=True)
@@ -54,6 +55,15 @@ PRIORS = {
 def penalty(blocks: dict[str, Array]) -> float:
     """Minus the log prior. The floor is left out: it is stored in other units than searched."""
     return sum(PRIORS[name].penalty(v)[0] for name, v in blocks.items() if name != "floor")
+
+
+def lean_to_noise(data: Data) -> float:
+    """The power of the noise variance that is its prior, if the user says that there is noise.
+
+    A smooth model can pass through a few noisy runs, and the likelihood is then the same for any
+    small noise. This prior takes the largest that the runs allow; many runs overrule it.
+    """
+    return min(_LEAN_TO_NOISE, (len(data) - 1) / 6) if data.noise else 0.0
 
 
 def inverse_factor(K: Array) -> Array | None:
@@ -158,14 +168,19 @@ class Likelihood:
         root -= np.outer(ones / length**2, ones @ root)  # now Q = rootᵀ root
         residual = root @ (t - t[0])
         misfit, a = float(residual @ residual), residual @ root
+        lean = lean_to_noise(self.data)
+        count = n - 1 - 2 * lean
         if self.stand_ins is None:
-            variance = max(misfit / (n - 1), 1e-300)
-        value = volume + math.log(length) + (misfit / variance + (n - 1) * math.log(variance)) / 2
+            variance = max(misfit / count, 1e-300)
+        value = volume + math.log(length) + (misfit / variance + count * math.log(variance)) / 2
 
         W = root.T @ root - np.outer(a / variance, a)
         diagonal = W.diagonal()
         gradient = {name: np.array([diagonal @ slack / 2]) for name, slack in slacks.items()}
-        gradient["variance"] = np.array([n - 1 - misfit / variance - diagonal @ noise]) / 2
+        gradient["variance"] = np.array([count - misfit / variance - diagonal @ noise]) / 2
+        if lean:
+            value -= lean * blocks["slack"][0]
+            gradient["slack"] -= lean
         if self._terms is not None:
             # From the factor: W itself has lost the digits that a strong trend needs.
             each = np.square(root @ terms).sum(0) - np.square(a @ terms) / variance

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchmivor._surrogate.base import deviation_of
 from torchmivor._surrogate.bounds import stand_ins
 from torchmivor._surrogate.data import Data
-from torchmivor._surrogate.likelihood import penalty
+from torchmivor._surrogate.likelihood import lean_to_noise, penalty
 from torchmivor._surrogate.process import Process, Sites
 from torchmivor._surrogate.recipes import Array, Parameters, Recipe
 from torchmivor.kriging import smallest_nugget
@@ -83,6 +83,8 @@ class Model:
         count *= min(5.0, spare / max(spare - count, 1e-9)) if spare > 0 else 1
         if recipe.slack_from is not None:
             count += int((self.process.sites.slack > 0).sum())
+        if lean := lean_to_noise(self.data):
+            count -= lean * (math.log(self.process.noise) + 2 * math.log(self.warp.scale))
         return count + penalty({k: v for k, v in self.blocks.items() if k != "directions"}) / 2
 
     def class_loss(self) -> float:

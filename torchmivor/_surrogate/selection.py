@@ -1,5 +1,6 @@
 """Choosing among recipes, deciding when a refit is worth its time, and how far to trust it."""
 
+import math
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -10,6 +11,7 @@ import torch
 from torchmivor._support.devices import HOST
 from torchmivor._surrogate import caution
 from torchmivor._surrogate.data import Data
+from torchmivor._surrogate.likelihood import lean_to_noise
 from torchmivor._surrogate.model import Model
 from torchmivor._surrogate.recipes import Parameters, Recipe
 from torchmivor._surrogate.search import search, search_as_kriging
@@ -124,6 +126,8 @@ class Selection:
                 notes["misses"] = self._held_out(model.recipe)
             missed = notes.get("misses", [])
             model.process.caution = caution.caution(caution.surprises(model, missed))
+            if data.noise:  # the search took σ² to be this much larger than the process does
+                model.process.caution *= math.sqrt(n / (n - 1 - 2 * lean_to_noise(data)))
         return model
 
     def _held_out(self, recipe: Recipe) -> caution.Misses:
