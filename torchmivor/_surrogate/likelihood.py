@@ -20,6 +20,9 @@ from torchmivor.kriging import KERNELS, smallest_nugget
 
 UNFIT = 1e9  # finite, so that a line search backs off
 _LEAN_TO_NOISE = 1.5
+# Pairs at a time. Whole matrices from torch's aligned allocator leave holes in the heap that it
+# cannot use again, over 100 MB in one search.
+_BLOCK = 2**14
 
 
 @dataclass(frozen=True)
@@ -191,11 +194,15 @@ class Likelihood:
 
     def _stationary(self, coordinates: Array) -> tuple[Array, Array]:
         """The correlations R, and -2 dR/ds for squared distances s."""
-        products, norms = coordinates @ coordinates.T, np.square(coordinates).sum(1)
-        squared = torch.from_numpy(-2 * products + norms + norms[:, None]).fill_diagonal_(0)
-        correlation = self._kernel.profile(squared.clamp_min_(1e-24))
-        slope = (correlation * self._kernel.log_slope(squared)).fill_diagonal_(0)
-        return correlation.numpy(), slope.numpy()
+        R, norms = coordinates @ coordinates.T, np.square(coordinates).sum(1)
+        slope = -2 * R + norms + norms[:, None]  # s, until its slope takes its place
+        np.fill_diagonal(slope, 0)
+        blocks = (torch.from_numpy(matrix).view(-1).split(_BLOCK) for matrix in (R, slope))
+        for correlation, squared in zip(*blocks, strict=True):
+            correlation.copy_(self._kernel.profile(squared.clamp_min_(1e-24)))
+            torch.mul(correlation, self._kernel.log_slope(squared), out=squared)
+        np.fill_diagonal(slope, 0)
+        return R, slope
 
     def _by_length(
         self, W: Array, coordinates: list[Array], slopes: tuple[Array, ...]

@@ -12,7 +12,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-_COLUMNS = 512  # of the inverse factor at a time, so that it is not held three times over
+_COLUMNS = 256  # of the inverse factor at a time, so that it is never held whole
 
 
 def smallest_nugget(n: int, dtype: torch.dtype) -> float:
@@ -116,10 +116,11 @@ class Solution:
         """
         direction = self.ones / torch.linalg.vector_norm(self.ones, dim=-2, keepdim=True)
 
-        def squared_norms(columns: Tensor) -> Tensor:
+        def squared_norms(index: Tensor) -> Tensor:
+            columns = whiten(self.L, (every[:, None] == index).to(self.L.dtype))
             return (columns - direction @ (direction.mT @ columns)).square_().sum(-2)
 
-        blocks = self.inverse_factor.split(_COLUMNS, -1)
-        precision = torch.cat([squared_norms(block) for block in blocks], -1)
+        every = torch.arange(self.L.shape[-1], device=self.L.device)
+        precision = torch.cat([squared_norms(index) for index in every.split(_COLUMNS)], -1)
         precision = precision.clamp_min(torch.finfo(self.L.dtype).eps)
         return self.weights / precision, 1 / precision
