@@ -4,12 +4,14 @@ import datetime
 import io
 import math
 import random
+import re
 import zipfile
 from pathlib import Path
 from xml.etree import ElementTree
 
 import openpyxl
 import pytest
+from openpyxl.worksheet._reader import WorkSheetParser
 
 from torchmivor._cli.tables import Reading, read_points, read_results, write_table
 from torchmivor._domain.space import Space
@@ -211,3 +213,38 @@ def test_a_written_workbook_keeps_text_as_text_and_every_digit():
         ("inlineStr", "failed"),
         ("inlineStr", "-inf"),
     ]
+
+
+@pytest.mark.parametrize(
+    ("row", "count", "message"),
+    [
+        ("<c/><c/><c><v>1</v></c>", 100_001, "more than 100,000 rows"),
+        ('<c t="inlineStr"><is><t>1</t></is></c>', 100_001, "more than 100,000 rows"),
+        ("<c/><c><f>A1</f><v/></c>", 100_001, "more than 100,000 rows"),
+        ('<c r="E1"><v>1</v></c>', 10_001, "at most 10,000 runs"),
+    ],
+)
+def test_too_many_rows_are_refused_before_openpyxl_parses_them(row, count, message, monkeypatch):
+    rows = f"<row>{row}</row>" * count
+    edit((SHEET, "</sheetData>", f"{rows}</sheetData>"), (SHEET, '<dimension ref="B3:F8"/>', ""))
+    parsed, parse = [], WorkSheetParser.parse_row
+    monkeypatch.setattr(WorkSheetParser, "parse_row", lambda *a: parsed.append(1) or parse(*a))
+    monkeypatch.delattr(WorkSheetParser, "parse_dimensions")
+    with pytest.raises(ValueError, match=message):
+        read()
+    assert len(parsed) < 200
+
+
+def test_rows_that_hold_nothing_of_the_table_do_not_count(monkeypatch):
+    monkeypatch.setattr("torchmivor._cli.tables.results._MAX_ROWS", 10)
+    idle = '<c s="1"/><c t="str"><f>""</f><v></v></c><c t="str"><v> </v></c><c r="H1"><v>1</v></c>'
+    edit((SHEET, "</sheetData>", f"<row>{idle}</row>" * 20 + "</sheetData>"))
+    assert read() == ROWS
+
+
+def test_a_title_in_several_fonts_and_with_its_pronunciation():
+    styled = '<r><t>Gr</t></r> <r><rPr><b/></rPr><t>öße</t></r><rPh sb="0" eb="1"><t>x</t></rPh>'
+    with zipfile.ZipFile(SAVED) as archive:
+        strings = archive.read("xl/sharedStrings.xml").decode()
+    edit(("xl/sharedStrings.xml", re.search("<t[^>]*>Größe[^<]*</t>", strings)[0], styled))
+    assert read() == ROWS

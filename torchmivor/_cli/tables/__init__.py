@@ -2,12 +2,11 @@
 
 from torchmivor._cli.tables.files import check_format, write_table
 from torchmivor._cli.tables.points import Points, read_points
-from torchmivor._cli.tables.results import RUN_COLUMNS, Told, read_results
+from torchmivor._cli.tables.results import Told, read_results
 from torchmivor._cli.tables.table import Reading
 from torchmivor._cli.tables.titles import fold
 
 __all__ = [
-    "RUN_COLUMNS",
     "Points",
     "Reading",
     "Told",

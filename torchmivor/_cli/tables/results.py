@@ -18,12 +18,12 @@ from torchmivor._domain.space import Space
 from torchmivor._engine.settings import MAX_RUNS
 from torchmivor._record.results import Result
 
-RUN_COLUMNS = ("run", "run_status", "chosen_by", "failure_reason", "model_version", "job_id")
+_RUN_COLUMNS = ("run", "run_status", "chosen_by", "failure_reason", "model_version", "job_id")
 MAX_FURTHER = 1_000
 _MAX_ROWS = 10 * MAX_RUNS  # a plan may list many rows that have no result yet
 # Columns that number the rows: Dakota's, pandas', and people's.
 _COUNTERS = re.compile(r"%? ?(eval id|interface)|unnamed: \d+|index|id|n[or]\.?|row|")
-_PREDICTIONS = re.compile(r"in class 1|probability|predicted .*|deviation( .*)?")
+_PREDICTIONS = re.compile(r"(in class 1|probability)( \(2\))*|predicted .*|deviation( .*)?")
 _SUMMARY = re.compile(r"(total|sum(me)?|mean|average|avg|mittelwert|moyenne|media)[.:]?", re.I)
 _SUMMARY_ROUNDING = 0.005  # three digits
 
@@ -55,10 +55,7 @@ def read_results(
     rows = [
         row for row in table.rows if not needed or any(row[1][i] != "" for i in needed.values())
     ]
-    if len(rows) > MAX_RUNS:
-        raise ValueError(
-            f"{table.source} has {len(rows):,} results; a study holds at most {MAX_RUNS:,} runs"
-        )
+    table.require_room(len(table.rows), len(rows))
     given = {name: dict(_needed(table, rows, outputs[name], mark or ".")) for name in outputs}
     further = dict(_further(table, rows, mark, {*outputs, *space.inputs}, known))
     notes = locate(table.titles, ["failure_reason", "model_version"])
@@ -141,7 +138,7 @@ def _further(
 
 def _further_columns(table: Table, taken: set[str], known: Collection[str]) -> dict[str, int]:
     """The columns that may be outputs, by the name that a region would use: without the unit."""
-    ours = set(map(fold, RUN_COLUMNS))
+    ours = set(map(fold, _RUN_COLUMNS))
     used = {*table.columns.values(), *(i for i, t in enumerate(table.titles) if fold(t) in ours)}
     titles = ["" if i in used else title for i, title in enumerate(table.titles)]
     expected = locate(titles, (name for name in known if name not in taken))

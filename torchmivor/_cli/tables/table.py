@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from torchmivor._cli.tables.cells import Cell, is_error, is_number, shown
 from torchmivor._cli.tables.titles import fold, locate
+from torchmivor._engine.settings import MAX_RUNS
 
 MAX_BYTES = 256 * 2**20
 MAX_ROWS, MAX_COLUMNS = 2**20, 2**14  # all that a spreadsheet holds
@@ -149,7 +150,7 @@ class Table:
     def place(self, line: int) -> str:
         return f"{self.source}, {'line' if self.header.split.delimiter else 'row'} {line}"
 
-    def require_room(self, n_rows: int) -> None:
+    def require_room(self, n_rows: int, n_results: int = 0) -> None:
         if n_rows > self.wanted.max_rows:
             raise ValueError(
                 f"{self.source} has more than {self.wanted.max_rows:,} rows, which is the limit; "
@@ -158,6 +159,10 @@ class Table:
         if n_rows * len(self.titles) > MAX_CELLS:
             raise ValueError(
                 f"{self.source} has more than {MAX_CELLS:,} cells, which is the limit; split it"
+            )
+        if n_results > MAX_RUNS:
+            raise ValueError(
+                f"{self.source} has too many results; a study holds at most {MAX_RUNS:,} runs"
             )
 
     def fill(self, rows: Iterable[Row]) -> None:

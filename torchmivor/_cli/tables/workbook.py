@@ -17,10 +17,12 @@ from openpyxl.styles import Font
 from openpyxl.utils import get_column_letter
 from openpyxl.utils.escape import unescape
 
-from torchmivor._cli.tables.cells import Cell
+from torchmivor._cli.tables.cells import Cell, is_number
+from torchmivor._cli.tables.sheets import open_sheets, skim
 from torchmivor._cli.tables.table import (
     MAX_BYTES,
     MAX_CELLS,
+    MAX_COLUMNS,
     MAX_ROWS,
     TITLE_ROWS,
     Header,
@@ -53,10 +55,9 @@ class _Refused(ValueError):
 def read_workbook(source: str, raw: bytes, wanted: Wanted, reading: Reading) -> Table:
     with _library(source):
         uncalculated = _inspect(source, raw)
-        book = _load(raw, values=True)
         tops = {
-            sheet: list(islice(_rows(source, sheet), TITLE_ROWS + 1))
-            for sheet in _sheets(source, book, reading.sheet)
+            sheet: list(_top(source, sheet))
+            for sheet in _named(source, open_sheets(raw, values=True), reading.sheet)
         }
     headers = {sheet: _header(top, wanted, reading) for sheet, top in tops.items() if top}
     if not headers:
@@ -141,39 +142,54 @@ def _inspect(source: str, raw: bytes) -> bool:
     return uncalculated
 
 
-def _load(raw: bytes, *, values: bool) -> Any:
-    book = openpyxl.load_workbook(
-        io.BytesIO(raw), read_only=True, data_only=values, keep_links=False
-    )
-    for sheet in book.worksheets:
-        sheet.reset_dimensions()  # some programs state too small a size, which would cut rows off
-    return book
-
-
-def _sheets(source: str, book: Any, name: str | None) -> list[Any]:
+def _named(source: str, sheets: list[Any], name: str | None) -> list[Any]:
     if name is None:
-        return list(book.worksheets)
+        return sheets
     for spelling in (str, fold):
-        if sheets := [s for s in book.worksheets if spelling(s.title) == spelling(name)]:
-            return sheets
-    raise _Refused(f"{source} has no sheet {name!r}; it has {listed(book.sheetnames)}")
+        if found := [sheet for sheet in sheets if spelling(sheet.title) == spelling(name)]:
+            return found
+    raise _Refused(f"{source} has no sheet {name!r}; it has {listed(s.title for s in sheets)}")
 
 
-def _cells(source: str, sheet: Any, width: int | None) -> Iterator[tuple[int, Sequence[Any]]]:
+def _last_row(table: Table, sheet: Any) -> int:
+    """Where the table ends. Its size is checked here, so that no refusal waits for openpyxl."""
+    outputs = [table.columns[name] for name in table.wanted.outputs]
+    width, last, n_rows, n_results = len(table.titles), 0, 0, 0
+    for count, (line, texts) in enumerate(skim(sheet, width), 1):
+        _require_span(table.source, line, count * width)
+        if texts and line > table.header.split.end:
+            last, n_rows = max(last, line), n_rows + 1
+            if not texts.get(0, "").startswith(("#", "%")):  # it may be struck out
+                n_results += any(is_number(texts[i]) for i in outputs if i in texts)
+            try:
+                table.require_room(n_rows, n_results)
+            except ValueError as error:
+                raise _Refused(error) from None
+    return last
+
+
+def _require_span(source: str, line: int, n_cells: int) -> None:
+    if line > MAX_ROWS or n_cells > MAX_CELLS:
+        raise _Refused(
+            f"{source} spans more than {MAX_ROWS:,} rows or {MAX_CELLS:,} cells, which is the limit"
+        )
+
+
+def _cells(
+    source: str, sheet: Any, width: int | None, end: int
+) -> Iterator[tuple[int, Sequence[Any]]]:
     last, count = None, 0
-    for line, row in enumerate(sheet.iter_rows(max_col=width), 1):
+    for line, row in enumerate(islice(sheet.iter_rows(max_col=width), end), 1):
         if row is not last:  # the rows that a file leaves out are all one object
             last, count = row, count + len(row)
             yield line, row
-        if line > MAX_ROWS or count > MAX_CELLS:
-            raise _Refused(
-                f"{source} spans more than {MAX_ROWS:,} rows or {MAX_CELLS:,} cells, "
-                "which is the limit"
-            )
+        _require_span(source, line, count)
 
 
-def _rows(source: str, sheet: Any) -> Iterator[Row]:
-    for line, row in _cells(source, sheet, None):
+def _top(source: str, sheet: Any) -> Iterator[Row]:
+    """The rows among which the header must be."""
+    filled = (line for line, texts in skim(sheet, MAX_COLUMNS) if texts)
+    for line, row in _cells(source, sheet, None, max(islice(filled, TITLE_ROWS + 1), default=0)):
         cells = [_cell(cell.value) for cell in row]
         if any(cell != "" for cell in cells):
             yield line, cells
@@ -206,8 +222,7 @@ def _data(table: Table, sheet: Any, raw: bytes, uncalculated: bool) -> list[Row]
     width = len(table.titles)
     rows: dict[int, list[Cell]] = {}
     suspects: dict[int, list[int]] = {}
-    filled = 0
-    for line, row in _cells(table.source, sheet, width):
+    for line, row in _cells(table.source, sheet, width, _last_row(table, sheet)):
         if line <= table.header.split.end:
             continue
         cells = [_cell(cell.value) for cell in row]
@@ -219,16 +234,10 @@ def _data(table: Table, sheet: Any, raw: bytes, uncalculated: bool) -> list[Row]
         ]:
             suspects[line] = doubtful
         if any(cell != "" for cell in cells):
-            rows[line], filled = cells, filled + 1
-            try:
-                table.require_room(filled)
-            except ValueError as error:
-                raise _Refused(error) from None
+            rows[line] = cells
     if suspects:
-        last = max(suspects)
-        for line, row in _cells(table.source, _load(raw, values=False)[sheet.title], width):
-            if line > last:
-                break
+        formulas = _named(table.source, open_sheets(raw, values=False), sheet.title)[0]
+        for line, row in _cells(table.source, formulas, width, max(suspects)):
             for i in suspects.get(line, ()):
                 if row[i].data_type == "f":
                     formula = getattr(row[i].value, "text", row[i].value)
