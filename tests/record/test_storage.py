@@ -143,3 +143,13 @@ def test_format_1_opens_whole_and_goes_on(tmp_path):
     assert study.ask()[0].tolist() == list(study.runs[19].x)
     run(study, lambda x: x[0] + math.log10(x[1]) + x[2] + x[3], budget=22)
     assert len(Study.load(path).y) == 21
+
+
+@pytest.mark.parametrize("spoil", [Path.mkdir, lambda lock: lock.write_text("text" * 100)])
+def test_a_lock_that_cannot_be_taken_is_named_and_is_no_sign_of_a_run(tmp_path, spoil):
+    study = square_study(path=tmp_path / "s.db")
+    (tmp_path / "s.db.lock").unlink()
+    spoil(tmp_path / "s.db.lock")
+    assert not study._dispatcher.log.is_running()
+    with pytest.raises(StorageError, match=r"cannot lock .*s\.db\.lock"):
+        run(study, budget=1)

@@ -1,7 +1,6 @@
 """Which run a told result belongs to, given that people and spreadsheets round."""
 
 import math
-from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from decimal import Decimal
 from itertools import repeat
@@ -17,7 +16,8 @@ from torchmivor._record.results import Result, succeeded
 # How far, in the unit cube, a told point may be from a pending one: in any case, and if each of
 # its coordinates is the asked one with fewer decimals.
 _NEAR, _NEAR_IF_ROUNDED = 1e-3, 0.02
-_SIX_DIGITS = 5.1e-6
+_SIX_DIGITS = 5.1e-6  # the fewest that Excel's default format keeps in a CSV file
+_SAME = 1e-12  # a workbook keeps 15 digits
 
 
 def unknown_results(
@@ -36,10 +36,14 @@ def unknown_results(
         if succeeded(run.outputs, needed) and not succeeded(result.outputs, needed):
             return not corrections
         told, held = _numbers(result), _numbers(run)
-        return told.keys() <= held.keys() and _agree(told, held, () if corrections else needed)
+        if not told.keys() <= held.keys():
+            return False
+        if corrections:  # even a last digit may be corrected
+            return all(math.isclose(told[name], held[name], rel_tol=_SAME) for name in told)
+        return _agree(told, held, needed)
 
-    at = _settled_by_point(runs)
-    return [r for r in results if not any(holds(run, r) for run in at[_key(r.x)])]
+    settled = _Settled(runs)
+    return [r for r in results if not any(holds(run, r) for run in settled.at(r.x))]
 
 
 def match(
@@ -68,17 +72,17 @@ def _completions(
     results: Sequence[Result], runs: Sequence[Run], needed: Sequence[str]
 ) -> dict[int, tuple[Run, Result]]:
     """By index, the results that agree with a run and add to it, merged with that run."""
-    at, found = _settled_by_point(runs), {}
+    settled, found, taken = _Settled(runs), {}, set()
     for index, result in enumerate(results):
-        told, there = _numbers(result), at[_key(result.x)]
-        for run in there:
+        told = _numbers(result)
+        for run in settled.at(result.x):
             held = _numbers(run)
             added = told.keys() - held.keys()
-            if added and _agree(told, held, needed):
+            if added and run.number not in taken and _agree(told, held, needed):
                 outputs = {**run.outputs, **result.outputs, **held}
                 reason = run.reason if added.isdisjoint(needed) else result.reason
                 found[index] = run, Result(run.x, outputs, reason, result.version)
-                there.remove(run)
+                taken.add(run.number)
                 break
     return found
 
@@ -86,24 +90,42 @@ def _completions(
 def _agree(told: dict[str, float], held: dict[str, float], needed: Sequence[str]) -> bool:
     """Whether the needed outputs that both have are equal; with none needed, all that both have."""
     shared = [name for name in needed or told if name in told and name in held]
-    return _key(told[name] for name in shared) == _key(held[name] for name in shared)
+    return all(_alike(told[name], held[name]) for name in shared)
 
 
 def _numbers(holder: Run | Result) -> dict[str, float]:
     return {name: y for name, y in holder.outputs.items() if not math.isnan(y)}
 
 
-def _key(values: Iterable[float]) -> tuple[str, ...]:
-    """The same for numbers that differ only past a spreadsheet's 15 digits."""
-    return tuple(f"{value + 0.0:.12g}" for value in values)
+def _alike(a: float, b: float) -> bool:
+    """Whether one number is the other, or its rounding to six digits or more.
+
+    Two that are written to the same digit differ by a whole unit of it, and so are not alike.
+    """
+    if math.isclose(a, b, rel_tol=_SAME):
+        return True
+    close = math.isclose(a, b, rel_tol=_SIX_DIGITS)
+    return close and abs(a - b) <= 0.501 * max(_last_place(a), _last_place(b))
 
 
-def _settled_by_point(runs: Sequence[Run]) -> dict[tuple[str, ...], list[Run]]:
-    at = defaultdict(list)
-    for run in runs:
-        if run.status in ("done", "failed"):
-            at[_key(run.x)].append(run)
-    return at
+class _Settled:
+    """Finds the done and failed runs at a point, which a spreadsheet may have rounded."""
+
+    def __init__(self, runs: Sequence[Run]) -> None:
+        self._runs = [run for run in runs if run.status in ("done", "failed")]
+        self._columns = np.array([run.x for run in self._runs]).T.copy()
+        # In a range that is narrow for its size, six digits cannot tell points apart.
+        self._reaches = [_NEAR * np.ptp(column) or math.inf for column in self._columns]
+
+    def at(self, x: tuple[float, ...]) -> list[Run]:
+        """The nearest first."""
+        rows = np.arange(len(self._runs))
+        for column, reach, value in zip(self._columns, self._reaches, x, strict=False):
+            if len(rows):
+                reach = min(reach, 2 * _SIX_DIGITS * abs(value)) + _SAME * abs(value)
+                rows = rows[np.abs(column[rows] - value) <= reach]
+        near = sorted((self._runs[row] for row in rows), key=lambda run: math.dist(run.x, x))
+        return [run for run in near if all(map(_alike, run.x, x))]
 
 
 def nearest_runs(

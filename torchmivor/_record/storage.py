@@ -5,7 +5,7 @@ import sqlite3
 import uuid
 import zlib
 from collections.abc import Iterator, Sequence
-from contextlib import closing, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path, PurePath
 from typing import Any
 
@@ -25,6 +25,10 @@ CREATE TABLE runs (number INTEGER PRIMARY KEY, json TEXT NOT NULL, crc INTEGER N
 
 class StorageError(ValueError):
     """A study file cannot be read or written as asked."""
+
+
+class _Locked(StorageError):
+    """Another process holds the study's lock."""
 
 
 def _put(connection: sqlite3.Connection, table: str, key: str | int, value: Any) -> None:
@@ -75,12 +79,19 @@ def create(path: Path, settings: dict[str, Any]) -> None:
 @contextmanager
 def _exclusive(path: Path, wait: float = 2.0) -> Iterator[None]:
     """Hold the lock beside a study. The system releases it when the process dies."""
-    with closing(sqlite3.connect(f"{path}.lock", timeout=wait, isolation_level=None)) as lock:
+    with ExitStack() as stack:
         try:
+            lock = sqlite3.connect(f"{path}.lock", timeout=wait, isolation_level=None)
+            stack.callback(lock.close)
             lock.execute("PRAGMA journal_mode = OFF")
             lock.execute("BEGIN EXCLUSIVE")
-        except sqlite3.OperationalError as error:
-            raise StorageError(
+        except sqlite3.Error as error:
+            if error.sqlite_errorcode & 0xFF != sqlite3.SQLITE_BUSY:
+                raise StorageError(
+                    f"cannot lock {path}.lock ({error}); check that its folder can be written to, "
+                    "and delete that file if nothing is running"
+                ) from None
+            raise _Locked(
                 f"{path} is being run by another process; wait for it to end, or stop it ({error})"
             ) from None
         yield
@@ -249,7 +260,5 @@ class StoredRunLog(RunLog):
         try:
             with _exclusive(self.path, wait=0.05):
                 return False
-        except StorageError:
-            return True
-        except sqlite3.OperationalError:  # a read-only folder, where nothing can run
-            return False
+        except StorageError as error:  # in a read-only folder, for one, nothing can run
+            return isinstance(error, _Locked)
