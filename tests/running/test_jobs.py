@@ -390,3 +390,14 @@ def test_a_controller_that_goes_down_and_comes_back_without_its_memory():
     subprocess.run(["slurmctld", "-c"], check=True)
     run(study, gated(QUEUE), budget=2, workers=2)
     assert_each_ran_once(study, 2)
+
+
+def test_jobs_in_a_folder_of_the_users_are_found_without_naming_it():
+    study = study_of()
+    run(study, gated(None, folder="scratch"), budget=2, workers=2, detach=True)
+    wait_for(lambda: len(started()) == 2)
+    study.cancel([study.runs[1].x])
+    wait_for(lambda: len(alive()) == 1, seconds=20)
+    Path("go").touch()
+    run(study, gated(None), budget=1)
+    assert (len(started()), study.y.tolist()) == (2, [study.runs[0].x[0]])

@@ -13,7 +13,7 @@ import pytest
 from support import run, wait_for
 
 from torchmivor import Choice, Integer, Program, SimulatorError, Study
-from torchmivor._running.programs.fields import Format, fill
+from torchmivor._running.programs.fields import Format, Template, fill
 from torchmivor._running.programs.readers import Reader, Unread, telling_lines
 
 pytestmark = [
@@ -157,6 +157,10 @@ def test_files_are_copies_that_a_solver_may_write_to():
         ({"template": "t"}, "go together"),
         ({"template": "t", "input_file": "in"}, "template .* is missing"),
         ({"result_file": "../out"}, "inside the run's own folder"),
+        ({"result_file": "."}, "must name a file"),
+        ({"result_file": "a\0"}, "must name a file"),
+        ({"template": __file__, "input_file": ""}, "go together"),
+        ({"template": __file__, "input_file": "./stdout.log"}, "is taken"),
         ({"result_pattern": "(a)(b)"}, "one group"),
         ({"outputs": {"a": "("}}, "pattern of 'a' is not a regular expression"),
         ({"outputs": {"a": {"patern": "x"}}}, "did you mean 'pattern'"),
@@ -329,3 +333,119 @@ def test_a_program_runs_on_an_executor_too():
         run(study, sh("echo $1"), budget=3, executor=threads)
     assert study.y.tolist() == study.X[:, 0].tolist()
     assert len(study.y) == 3
+
+
+@pytest.mark.parametrize(
+    ("pattern", "printed"),
+    [
+        (r"DP = ([\d.]+)", "DP = 1.5E-03"),
+        (r"DP = (\d\.\d{2})", "DP = 1.2345D+03 BAR"),
+        (r"DP = (\d+)", "DP = 12.5"),
+        (r"DP.*(\d+\.\d+)", "DP = 12.5"),
+        (r"DP.*([-+]?\d\.\d+)", "DP = -2.5"),
+        (r"DP.+\s*(\S+)", "DP = 1.5e-03"),
+    ],
+)
+def test_a_part_of_a_number_is_no_result(pattern, printed):
+    Path("stdout.log").write_text(printed)
+    with pytest.raises(
+        Unread, match=f"takes only .* of the number {re.escape(printed.split()[2])}"
+    ):
+        Reader(pattern=pattern).read(Path())
+
+
+@pytest.mark.parametrize(
+    ("pattern", "printed"),
+    [
+        (r"is (\d+\.\d+)", "it is 2.5."),
+        (r"is ([\d.]+)", "it is 2.5dB"),
+        (r"is ([\d.]+)", "it is 2.5E+00"),
+        (r"is -?(\S+)", "it is -2.5"),
+        (r"it.*?([\d.]+)", "it is 2.5"),
+        (r"it.*(\d\.\d)", "it is 3 2.5"),
+        (r"^ 17(.{7})", " 172.5E+003.5E+00"),
+        (r"^(.{5})", "2.50017"),
+    ],
+)
+def test_a_number_may_abut_other_text(pattern, printed):
+    Path("stdout.log").write_text(printed)
+    assert Reader(pattern=pattern).read(Path()) == 2.5
+
+
+@pytest.mark.parametrize("result", ["echo $1", "echo finished", "true"])
+def test_a_region_of_failed_alone_goes_by_the_exit_status(result):
+    study = study_of(region="failed")
+    run(study, sh(f"case $1 in 0.[0-4]*) exit 3; esac; {result}"), budget=5)
+    assert [made.status == "failed" for made in study.runs] == [r.x[0] < 0.5 for r in study.runs]
+
+
+def test_a_batch_never_has_more_programs_at_work_than_workers():
+    study, script = study_of(), "mkdir ../../licence && sleep 0.1 && rmdir ../../licence && echo $1"
+    result = run(study, sh(script), budget=5, batch_size=3)
+    assert (result.n_runs, result.n_failed) == (5, 0)
+
+
+def test_files_may_not_hold_the_study():
+    study = study_of()
+    with pytest.raises(ValueError, match="files must not hold the study"):
+        run(study, sh("echo $1", files=["*"]), budget=2)
+    assert study.runs == ()
+
+
+def test_a_template_that_the_program_leaves_alone_is_no_result():
+    Path("t").write_text("{x}")
+    made = one_run(sh("true", template="t", input_file="case", result_file="case"))
+    assert "did not write case" in made.reason
+
+
+@pytest.mark.parametrize(
+    ("mark", "encoding"), [("", "cp1252"), ("", "utf-8"), ("\ufeff", "utf-16-be")]
+)
+def test_names_in_a_template_are_in_its_encoding(mark, encoding):
+    template = Template(f"{mark}{{größe}} {{stahl}}".encode(encoding))
+    assert template.render({"größe": 2, "stahl": "zäh"}) == f"{mark}2 zäh".encode(encoding)
+
+
+@pytest.mark.parametrize("field", ["{x:8.3f}", "{x:8}", "{x:>8.2e}"])
+def test_a_field_that_outgrows_its_width_is_named(field):
+    study = study_of({"x": (-10, 2e5)})
+    with pytest.warns(UserWarning, match="wider than the field"):
+        run(study, sh("echo $1", field), budget=1)
+    with warnings.catch_warnings(action="error", category=UserWarning):
+        run(study, sh("echo $1", "{x:010.3f}", on_change="accept"), budget=1)
+
+
+def test_a_mended_pattern_reads_the_folders_of_a_study_without_a_path(tmp_path, monkeypatch):
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
+    study = Study({"x": (0, 1)}, limit=0.5, strategy="mipt", n_candidates=200)
+    with pytest.raises(SimulatorError):
+        run(study, sh("echo y=$1", result_pattern="Y=(.+)"), budget=2)
+    assert run(study, sh("echo y=$1", result_pattern="y=(.+)"), budget=2).n_failed == 0
+    assert len(list(tmp_path.glob("*/*/stdout.log"))) == 2
+
+
+def test_a_mended_pattern_never_reads_the_folder_of_another_study():
+    study = study_of()
+    with pytest.raises(SimulatorError):
+        run(study, sh("echo y=$1", result_pattern="Y=(.+)"), budget=1)
+    shutil.rmtree("s.runs")
+    run(Study({"x": (0, 1)}, limit=0.5), sh("echo y=7", folder="s.runs"), budget=1)
+    run(study, sh("echo y=$1", result_pattern="y=(.+)"), budget=1)
+    assert study.y.tolist() == study.X[:, 0].tolist()
+
+
+@pytest.mark.parametrize(
+    ("pattern", "printed"),
+    [
+        (r"y = (\S+)\n", "y = 1\ny = 2.5\n"),
+        (r"y = (\S+)\s", "y = 1\n" * 9000 + "y = 2.5\n"),
+        (r"^\s+2\s+(\S+)", "   2  2.5\n"),
+        (r"^\s+2\s+(\S+)", "   2  2.5\n" + "done\n" * 9000),
+        (r"^(\S+)$", "   2.5  \n"),
+        (r"(\S+)\Z", "1 2.5\n\n"),
+    ],
+    ids=range(6),
+)
+def test_the_blanks_around_an_output_hide_no_match(pattern, printed):
+    Path("stdout.log").write_text(printed)
+    assert Reader(pattern=pattern).read(Path()) == 2.5

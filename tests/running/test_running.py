@@ -418,3 +418,19 @@ def test_an_acceptable_share_is_goal_enough():
 def test_a_simulator_that_takes_names_is_told_of_named():
     with pytest.raises(SimulatorError, match="pass named=True"):
         ran(12, lambda a, b: a + b)
+
+
+def test_a_batch_larger_than_the_workers_waits_for_them():
+    at_work, most = [], []
+
+    def simulator(x):
+        at_work.append(x)
+        most.append(len(at_work))
+        time.sleep(0.05)
+        at_work.pop()
+        return total(x)
+
+    with ThreadPoolExecutor(8) as threads:
+        options = {"budget": 6, "workers": 2, "batch_size": 4, "executor": threads}
+        assert run(square_study(), simulator, **options).n_runs == len(most) == 6
+    assert max(most) <= 2

@@ -87,7 +87,7 @@ class Calls(Backend):
         self._submit_waiting()
 
     def _submit_waiting(self) -> None:
-        while self._waiting:
+        while self._waiting and len(self._flying) < self.slots:
             call = self._waiting[0]
             if self._flying and any(other.suspect for other in (call, *self._flying)):
                 return

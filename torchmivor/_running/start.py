@@ -47,20 +47,15 @@ def run(
         _check_function(simulator, dispatcher.space, named)
         if detach:
             raise ValueError("detach needs a Program, since a Python call ends with its process")
-    if budget is None and tolerance is None and acceptable is None:
-        raise ValueError("run needs a budget, a tolerance or an acceptable share")
+    budget, goal, slots = checked_limits(budget, tolerance, acceptable, workers)
     if executor is not None and not isinstance(executor, Executor):
         raise TypeError(
             "executor must be a concurrent.futures.Executor, such as Dask's "
             f"client.get_executor(); got a {type(executor).__name__}"
         )
-    budget = whole_number("budget", _BUDGET_WITH_GOAL if budget is None else budget, 1, MAX_RUNS)
     batch_size = whole_number("batch_size", batch_size)
-    goal = Goal(tolerance, acceptable)
-    if workers is None:
-        slots = 1 if executor is None else capacity(executor)
-    else:
-        slots = whole_number("workers", workers, most=_MAX_WORKERS)
+    if workers is None and executor is not None:
+        slots = capacity(executor)
 
     interrupts = Interrupts(fatal_too=isinstance(simulator, Program))
     with interrupts, dispatcher.log.running():
@@ -73,6 +68,22 @@ def run(
             )
         loop = Loop(backend, goal, budget=budget, batch_size=batch_size, detach=detach)
         return loop.run(progress=progress)
+
+
+def checked_limits(
+    budget: int | None = None,
+    tolerance: float | None = None,
+    acceptable: float | None = None,
+    workers: int | None = None,
+) -> tuple[int, Goal, int]:
+    """The budget, the goal and the number of workers."""
+    if budget is None and tolerance is None and acceptable is None:
+        raise ValueError("run needs a budget, a tolerance or an acceptable share")
+    return (
+        whole_number("budget", _BUDGET_WITH_GOAL if budget is None else budget, 1, MAX_RUNS),
+        Goal(tolerance, acceptable),
+        whole_number("workers", 1 if workers is None else workers, most=_MAX_WORKERS),
+    )
 
 
 def _check_function(simulator: Any, space: Space, named: bool) -> None:

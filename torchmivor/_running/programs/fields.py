@@ -1,5 +1,6 @@
 """The fields of a command or a template, and the numbers that they can hold."""
 
+import codecs
 import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -9,6 +10,7 @@ from typing import Any
 from torchmivor._support.text import unicode_encoding
 
 _FIELD = re.compile(r"\{([^{}:\n]+)(?::([^{}\n]*))?\}")
+_WIDTH = re.compile(r"(?:.?[<>=^])?[-+ ]?z?#?(\d*)")
 _PRECISION_AND_TYPE = re.compile(r"(?:\.(\d+))?([a-zA-Z%]?)$")
 # CalculiX reads 20 characters of a number, and so takes 7.400000000000001e-05 for 7.4.
 _WIDEST_PLAIN = 20
@@ -35,6 +37,17 @@ def fill(text: str, values: Mapping[str, Any]) -> str:
             raise ValueError(f"{match[0]} is not a valid {kind}: {error}") from None
 
     return _FIELD.sub(replacement, text)
+
+
+def overflowing(text: str, values: Mapping[str, Any]) -> dict[str, str]:
+    """The fields that these values make wider than their formats say, with what they write."""
+    found = {}
+    for name, spec in fields(text):
+        if name in values and (width := _WIDTH.match(spec)) and int(width[1] or 0):
+            field = f"{{{name}:{spec}}}"
+            if len(written := fill(field, values)) > int(width[1]):
+                found[field] = written
+    return found
 
 
 def _shortened(value: float) -> float:
@@ -85,11 +98,24 @@ class Template:
     content: bytes
 
     @property
+    def _encoding(self) -> str:
+        encoding = unicode_encoding(self.content)
+        if self.content.startswith((codecs.BOM_UTF16_BE, codecs.BOM_UTF32_BE)):
+            return f"{encoding}-be"  # Python would write it back in this machine's byte order
+        if encoding == "utf-8" and not self.content.isascii():
+            return "cp1252" if self.content.decode(errors="ignore").isascii() else encoding
+        return encoding
+
+    @property
     def text(self) -> str:
         try:
-            return self.content.decode(unicode_encoding(self.content), "surrogateescape")
+            return self.content.decode(self._encoding, "surrogateescape")
         except UnicodeDecodeError as error:
             raise ValueError(f"the template is not text: {error}") from None
 
     def render(self, values: Mapping[str, Any]) -> bytes:
-        return fill(self.text, values).encode(unicode_encoding(self.content), "surrogateescape")
+        try:
+            return fill(self.text, values).encode(self._encoding, "surrogateescape")
+        except UnicodeEncodeError as error:
+            letters = error.object[error.start : error.end]
+            raise ValueError(f"the template cannot hold {letters!r}; save it as UTF-8") from None

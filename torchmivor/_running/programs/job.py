@@ -44,10 +44,17 @@ class Job:
         """The jobs of this study whose end has not been recorded."""
         for path in sorted(parent.glob(f"*/{PAPERS}/order")):
             if not path.with_name("closed").exists():
-                with suppress(ValueError):  # after a power cut, which also ended a local job
-                    order = json.loads(path.read_text(encoding="utf-8"))
-                    if order["study"] == study:
-                        yield cls(path.parents[1], order, adopted=True)
+                job = cls.found_in(path.parents[1])
+                if job is not None and job.order["study"] == study:
+                    yield job
+
+    @classmethod
+    def found_in(cls, folder: Path) -> "Job | None":
+        try:
+            order = json.loads((folder / PAPERS / "order").read_text(encoding="utf-8"))
+        except (FileNotFoundError, ValueError):  # cut by a power cut, which also ended a local job
+            return None
+        return cls(folder, order, adopted=True)
 
     @property
     def number(self) -> int:

@@ -7,19 +7,20 @@ import signal
 import tempfile
 import time
 import warnings
+from collections import deque
 from collections.abc import Iterable
 from concurrent.futures import Executor
 from contextlib import suppress
 from pathlib import Path
 
 from torchmivor._engine.dispatcher import Dispatcher
-from torchmivor._record.log import Run
+from torchmivor._record.log import Run, RunLog
 from torchmivor._running.backend import Backend, Outcome
 from torchmivor._running.evaluation import LONGEST_REASON
 from torchmivor._running.programs.job import Ending, Job, Launcher
 from torchmivor._running.programs.local import Local
 from torchmivor._running.programs.program import Program
-from torchmivor._running.programs.readers import TOO_SLOW, Unread, telling_lines
+from torchmivor._running.programs.readers import TOO_SLOW, Reader, Unread, telling_lines
 from torchmivor._running.programs.rounding import Lattice
 from torchmivor._running.programs.shepherd import LATE
 from torchmivor._running.programs.slurm import Queue, Slurm
@@ -54,22 +55,24 @@ class Jobs(Backend):
         if program.queue is not None:
             self._launchers["slurm"] = Queue(program.queue)
         self._jobs: list[Job] = []
+        self._waiting: deque[Run] = deque()  # of a batch that is larger than the workers
         self._version: str | None = None
         self._active = self._refreshed = time.monotonic()
 
     @property
     def at_work(self) -> set[int]:
-        return {job.number for job in self._jobs}
+        return {job.number for job in self._jobs} | {run.number for run in self._waiting}
 
     @property
     def has_room(self) -> bool:
-        return len(self._jobs) < self.slots
+        return len(self._jobs) + len(self._waiting) < self.slots
 
     def resume(self) -> None:
+        self._folder = self._choose_folder()
         self._look_at_model()
-        self._key, self._folder = self.study_key(), self._choose_folder()
-        log = self.dispatcher.log
-        for job in Job.left_open(self._folder, self._key):
+        self._key, log = self.study_key(), self.dispatcher.log
+        self._remember_folder()
+        for job in _left_open(log, self.study_file) if self.study_file else ():
             if job.order["place"] not in self._launchers:
                 self._launchers["slurm"] = Queue(Slurm())
             if not self._is_of_record(job):
@@ -98,9 +101,20 @@ class Jobs(Backend):
         if folder is None:
             assert file is not None
             folder = _beside(file)
-        if any(source.is_relative_to(folder) for source in self._setup.copies().values()):
-            raise ValueError(f"files must not hold the runs' own folder, {folder}")
+        for source in self._setup.copies().values():
+            if source.is_relative_to(folder):
+                raise ValueError(f"files must not hold the runs' own folder, {folder}")
+            if file is not None and source.samefile(file):
+                raise ValueError(f"files must not hold the study, {file}; list what is needed")
         return folder
+
+    def _remember_folder(self) -> None:
+        """So that jobs are found by `cancel`, and by a run that names another folder."""
+        file, folder = self.study_file, self._folder
+        if file is not None and folder != _beside(file):
+            name = str(folder.relative_to(file.parent) if file.parent in folder.parents else folder)
+            if name not in (known := self.dispatcher.log.notes.get("folders", [])):
+                self.dispatcher.remember("folders", [*known, name])
 
     def _shared_disk(self) -> Path | None:
         """The nodes of a queue have temporary folders of their own."""
@@ -122,11 +136,18 @@ class Jobs(Backend):
         patterns = [f"'{reader.pattern}' {TOO_SLOW}" for reader in self._readers.values()]
         for run in self.dispatcher.runs("failed"):
             reason = run.reason or ""
-            place = re.fullmatch(rf"{_UNREAD}: .*[/\\](\d+(?:-\d+)?)\)", reason, re.DOTALL)
+            place = re.fullmatch(rf"{_UNREAD}: .*\(see (.*[/\\](\d+(?:-\d+)?))\)", reason, re.S)
             if place and run.number not in self.at_work and not any(p in reason for p in patterns):
-                outcome = self._outcome(run, self._folder / place[1])
-                if outcome.reason is None:
+                places = (self._folder / place[2], Path(place[1]))  # the study may have moved
+                folder = next((folder for folder in places if self._made(run, folder)), None)
+                if folder and (outcome := self._outcome(run, folder)).reason is None:
                     self.commit([outcome])
+
+    def _made(self, run: Run, folder: Path) -> bool:
+        """Whether this folder is the run's own. Another study's may have taken its name."""
+        if (job := Job.found_in(folder)) is None:
+            return run.version is None and folder.is_dir()  # release 0.1.0 wrote no orders
+        return job.order["study"] == self._key and job.number == run.number
 
     def admit(self, run: Run) -> Run | None:
         self._look_at_model()
@@ -142,6 +163,9 @@ class Jobs(Backend):
 
     def start(self, runs: list[Run]) -> None:
         for run in runs:
+            if len(self._jobs) >= self.slots:
+                self._waiting.append(run)
+                continue
             folder = Job.new_folder(self._folder, run.number)
             values = self.dispatcher.space.named(run.x)
             arguments = self._setup.prepare(folder, self._template, values)
@@ -166,6 +190,13 @@ class Jobs(Backend):
             self._note(job)
         self._active = time.monotonic()
 
+    def _start_waiting(self) -> None:
+        while self._waiting and len(self._jobs) < self.slots:
+            run = self.dispatcher.log.run(self._waiting.popleft().number)
+            # The run may have been told or cancelled meanwhile, and the model edited.
+            if run.status in ("pending", "failed") and (ready := self.admit(run)):
+                self.start([ready])
+
     def _note(self, job: Job) -> None:
         """Store a job's id with its run."""
         run = self.dispatcher.log.run(job.number)
@@ -177,6 +208,7 @@ class Jobs(Backend):
         self._jobs.remove(job)
 
     def collect(self, *, wait: bool) -> list[Outcome]:
+        self._start_waiting()
         now = time.monotonic()
         if now - self._refreshed > 1:  # another process may have cancelled a run
             self.dispatcher.log.refresh()
@@ -236,6 +268,9 @@ class Jobs(Backend):
                 if name in needed:
                     outputs[name] = math.nan
                     unread.append(f"{name}: {error}" if len(self._readers) > 1 else str(error))
+        if fault is None and not self._readers:
+            outputs = _any_output(folder)
+            needed = tuple(outputs)
         odd = [name for name in needed if not math.isfinite(outputs.get(name, math.nan))]
         if fault is None and not odd:
             return Outcome(run, outputs)
@@ -270,8 +305,23 @@ class Jobs(Backend):
                     self.dispatcher.amend(run, job=None)
 
 
+def _any_output(folder: Path) -> dict[str, float]:
+    """A region of `failed` alone needs no result, but a run without an output counts as failed."""
+    try:
+        return {"y": Reader().read(folder)}
+    except (Unread, OSError):
+        return {"exit_status": 0.0}
+
+
 def _beside(study_file: Path) -> Path:
     return study_file.with_name(f"{study_file.stem}.runs")
+
+
+def _left_open(log: RunLog, file: Path) -> list[Job]:
+    """The study's jobs whose end has not been recorded, in all the folders that it has used."""
+    folders = [_beside(file), *(file.parent / name for name in log.notes.get("folders", []))]
+    jobs = (job for folder in folders for job in Job.left_open(folder, log.notes["key"]))
+    return list({job.token: job for job in jobs}.values())  # a folder may have been copied
 
 
 def end_cancelled(dispatcher: Dispatcher) -> None:
@@ -280,7 +330,7 @@ def end_cancelled(dispatcher: Dispatcher) -> None:
     numbers = {run.number for run in dispatcher.runs("cancelled") if run.job}
     if file is None or not numbers:
         return
-    jobs = [job for job in Job.left_open(_beside(file), log.notes["key"]) if job.number in numbers]
+    jobs = [job for job in _left_open(log, file) if job.number in numbers]
     for job in jobs:
         job.mark("stop")
     if queued := [job for job in jobs if job.order["place"] == "slurm"]:

@@ -64,10 +64,13 @@ class Program:
         folder: PathLike | None = None,
     ) -> None:
         if not _is_list_of_texts(command) or not command:
-            raise ValueError("run needs a command, as a list of texts; or else use ask and tell")
+            raise ValueError(
+                f'run needs a command, as a list of texts such as ["solver", "-n", "4"]; '
+                f"got {command!r}"
+            )
         if not _is_list_of_texts(files):
             raise ValueError(f'files must be a list of texts, such as ["mesh.inc"]; got {files!r}')
-        if (template is None) != (input_file is None):
+        if (template is None) != (not input_file):
             raise ValueError("template and input_file go together")
         if on_change not in _ON_CHANGE:
             raise unknown("on_change", on_change, _ON_CHANGE)
@@ -137,6 +140,7 @@ def _is_list_of_texts(words: Any) -> bool:
 
 
 def _inside(name: PathLike) -> str:
-    if Path(name).is_absolute() or ".." in Path(name).parts:
-        raise ValueError(f"{name!r} must be inside the run's own folder")
+    path = Path(name)
+    if path.is_absolute() or ".." in path.parts or not path.name or "\0" in str(path):
+        raise ValueError(f"{name!r} must name a file inside the run's own folder")
     return os.fspath(name)

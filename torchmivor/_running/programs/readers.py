@@ -1,5 +1,6 @@
 """Finding results, and the causes of failures, in what a program has written."""
 
+import math
 import re
 import time
 from collections.abc import Iterable
@@ -20,6 +21,9 @@ _LONGEST_OUTPUT = 2**24
 # An ordinary pattern needs a second for the longest output; one that backtracks may need years.
 _SEARCH_SECONDS = 4.0
 _END = 2**14
+_REST_OF_NUMBER = re.compile(r"\d*[eEdD][-+]?\d+|\.\d+(?:[eEdD][-+]?\d+)?|")
+# A `.*` just before the group takes a number's sign and first digits, if the group can do without.
+_GREEDY_LEAD = re.compile(r"\.[*+](?:\\s\*| \*)?\((?!\?[^P])")
 _TROUBLE = re.compile(
     r"(?<![a-z])(?:errors?|fatal|fail(?:ed|ure)|abort(?:ed)?|exception|denied|not found|singular"
     r"|diverge[ds]|segmentation)(?![a-z])",
@@ -55,10 +59,10 @@ class Reader:
         path = folder / (self.file or STDOUT)
         if not path.is_file() or path.stat().st_mtime == UNTOUCHED:
             raise Unread(f"the program did not write {self.file or STDOUT}")
-        text = tail(path).strip()
+        text = tail(path)
         if self.pattern is None:
             # Only the last word counts: any other number might be a time or an iteration.
-            found, wanted = re.split(r"[\s=:]", text[-200:])[-1], "end with a number"
+            found, wanted = re.split(r"[\s=:]", text.rstrip()[-200:])[-1], "end with a number"
         else:
             found, wanted = self._last_match(text), f"hold a number that matches '{self.pattern}'"
         if (value := parse_number(found) if len(found) < 1000 else None) is None:
@@ -67,19 +71,57 @@ class Reader:
         return value
 
     def _last_match(self, text: str) -> str:
-        pattern = regex.compile(self.pattern, regex.MULTILINE)
-        # If the whole takes too long, a match among the last lines is still the last one.
-        last_lines = text.find("\n", max(0, len(text) - _END)) + 1
-        for start, seconds in ((0, _SEARCH_SECONDS), (last_lines, _SEARCH_SECONDS / 4)):
-            found, deadline = None, time.process_time() + seconds
+        pattern, bare = regex.compile(self.pattern, regex.MULTILINE), text.strip()
+        try:
+            match = _search(pattern, bare, 0, _SEARCH_SECONDS)
+        except TimeoutError:  # a match among the last lines is still the last one
+            match = None
             with suppress(TimeoutError):
-                for match in pattern.finditer(text, start, timeout=seconds):
-                    found = match[pattern.groups] or ""
-                    if time.process_time() > deadline:
-                        raise TimeoutError
-                if found is not None or not start:
-                    return found or ""
-        raise Unread(f"the pattern '{self.pattern}' {TOO_SLOW}; make it simpler")
+                match = _search(pattern, bare, _last_lines(bare), _SEARCH_SECONDS / 4)
+            if match is None:
+                raise Unread(f"the pattern '{self.pattern}' {TOO_SLOW}; make it simpler") from None
+        # Some patterns need the blanks around the text gone, and others need them there.
+        with suppress(TimeoutError):
+            after = 0 if match is None else len(text) - len(text.lstrip()) + match.end()
+            start, seconds = max(after, _last_lines(text)), _SEARCH_SECONDS / 20
+            match = _search(pattern, text, start, seconds) or match
+            if match is None and (first := pattern.search(text[:_END], timeout=seconds)):
+                match = pattern.match(text, first.start(), timeout=seconds)
+        return "" if match is None else _uncut(match)
+
+
+def _last_lines(text: str) -> int:
+    return text.find("\n", len(text) - _END) + 1 if len(text) > _END else 0
+
+
+def _search(
+    pattern: regex.Pattern[str], text: str, start: int, seconds: float
+) -> regex.Match[str] | None:
+    """The last match. The library's own time limit is for each one."""
+    last, deadline = None, time.process_time() + seconds
+    for match in pattern.finditer(text, start, timeout=seconds):
+        last = match
+        if time.process_time() > deadline:
+            raise TimeoutError
+    return last
+
+
+def _uncut(match: regex.Match[str]) -> str:
+    """What a pattern caught, unless that is a part of a number, as 1.5 is of 1.5E-03."""
+    group, text, pattern = match.re.groups, match.string, match.re.pattern
+    found, (start, end) = match[group] or "", match.span(group)
+    if len(found) >= 1000 or (value := parse_number(found)) is None:
+        return found
+    # What the pattern spells out is left aside on purpose: columns of fixed width may abut.
+    rest = _REST_OF_NUMBER.match(text, end, end + 40) if end == match.end() else None
+    first = max(match.start(), start - 40) if _GREEDY_LEAD.search(pattern) else start
+    for begin in range(first, start + 1):
+        whole = text[begin : rest.end() if rest else end].strip()
+        if (number := parse_number(whole)) is not None:
+            if number != value and not math.isnan(value):
+                raise Unread(f"the pattern '{pattern}' takes only {found} of the number {whole}")
+            break
+    return found
 
 
 def tail(path: Path, size: int = _LONGEST_OUTPUT) -> str:

@@ -7,7 +7,7 @@ from collections.abc import Collection, Iterator
 import torch
 
 from torchmivor._domain.space import Space
-from torchmivor._running.programs.fields import Format, fields, fill
+from torchmivor._running.programs.fields import Format, fields, fill, overflowing
 
 Point = tuple[float, ...]
 # Beside the points already run, how many that are out of bounds a search may pass through.
@@ -32,9 +32,17 @@ class Lattice:
         self._formats = [
             sorted({Format.of(spec) for spec in found}, key=str) for found in specs.values()
         ]
-        middle = tuple(space.from_unit(torch.full((1, space.d), 0.4871).double())[0].tolist())
+        shares = torch.tensor([[0.4871], [1e-6], [1 - 1e-6]], dtype=torch.float64)
+        middle, *ends = space.from_unit(shares.repeat(1, space.d)).tolist()
         fill(text, space.named(middle))
-        self.doubts: list[str] = []
+        wide: dict[str, str] = {}
+        for point in (middle, *ends):
+            wide |= overflowing(text, space.named(point))
+        self.doubts = [
+            f"{field} can write {written}, which is wider than the field; "
+            "a solver that reads fixed columns would misread it"
+            for field, written in wide.items()
+        ]
         for column, (name, value) in enumerate(space.inputs.items()):
             if not value.names:
                 self._check(column, name, middle[column])

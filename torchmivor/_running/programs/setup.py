@@ -36,7 +36,7 @@ class Setup:
             raise ValueError(f"the template {self.template} is missing")
         copies = self.copies()
         for name in [*copies, self.input_file or "."]:
-            if name in _OWN_NAMES:
+            if Path(name).as_posix().partition("/")[0] in _OWN_NAMES:
                 raise ValueError(f"the name {name!r} is taken in a run's folder; rename that file")
         program = self.arguments()[0]
         found = copies.get(os.path.normpath(program)) if program.startswith(".") else None
@@ -110,12 +110,12 @@ class Setup:
             else:  # never a link, through which a solver would write to the original
                 shutil.copyfile(source, copy)
                 copy.chmod(stat.S_IMODE(source.stat().st_mode) | stat.S_IWUSR)
-        for name in self.result_files:
-            if (folder / name).is_file():
-                os.utime(folder / name, (UNTOUCHED, UNTOUCHED))
         if template is not None and self.input_file:
             (folder / self.input_file).parent.mkdir(parents=True, exist_ok=True)
             (folder / self.input_file).write_bytes(template.render(values))
+        for name in self.result_files:
+            if (folder / name).is_file():
+                os.utime(folder / name, (UNTOUCHED, UNTOUCHED))
         arguments = [fill(argument, values) for argument in self.arguments()]
         (folder / "command.log").write_bytes(os.fsencode("\n".join(arguments) + "\n"))
         return arguments
