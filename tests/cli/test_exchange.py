@@ -162,3 +162,44 @@ def test_an_input_may_be_named_like_a_later_column(cli):
     study._tell([Result((0.5,), {"y": 1.0}, version="2")])
     (row,) = cli.rows("export s.db")
     assert (row["model_version"], row["model_version (2)"]) == ("0.5", "2")
+
+
+@pytest.mark.parametrize("spec", [".6g", ".9f", ".15g"])
+def test_an_export_that_a_spreadsheet_has_rounded_is_the_same_runs(cli, spec):
+    rows = [(1000 / 3, 0.1234567890124999, 2 / 3), (2000 / 7, 1 / 7, 1 / 9)]
+    cli.write("full.csv", "Größe,b,y\n" + "".join("{},{},{}\n".format(*row) for row in rows))
+    cli("tell lab.toml full.csv")
+    saved = [",".join(format(value, spec) for value in row) for row in rows]
+    cli.write("saved.csv", "\n".join(["Größe,b,y", *saved]))
+    assert "Recorded 0 runs" in cli("tell lab.toml saved.csv")
+    cli.write("saved.csv", "\n".join(["Größe,b,y,mass", *(f"{line},7" for line in saved)]))
+    cli("tell lab.toml saved.csv")
+    held = [(*run.x, *run.outputs.values()) for run in Study.load("lab.db").runs]
+    assert held == [(*row, 7) for row in rows]
+
+
+def test_close_points_and_small_corrections_are_not_taken_for_roundings(cli):
+    cli.write("laser.toml", "limit = 0.5\n[inputs]\nnm = [1550, 1550.01]")
+    cli.write("t.csv", "nm,y\n1550,1\n1550.008,1.0000001")
+    cli("tell laser.toml t.csv")
+    cli.write("t.csv", "nm,y\n1550.002,1")
+    assert "Recorded 1 runs" in cli("tell laser.toml t.csv")
+    cli.write("t.csv", "nm,y\n1550.008,1")
+    cli("tell laser.toml t.csv --replace")
+    assert Study.load("laser.db").y.tolist() == [1, 1, 1]
+
+
+def test_labelling_a_labelled_table_leaves_no_stale_column_under_the_same_title(cli):
+    cli.write("t.csv", "Größe,b,y\n1,0,1\n2000,1,2\n")
+    cli("tell lab.toml t.csv")
+    cli.write("t.csv", "Größe,b,in_class_1,probability,y\n2000,1,False,0.25,2\n")
+    cli("classify lab.toml t.csv -o again.csv")
+    (row,) = cli.rows("classify lab.toml t.csv -o -")
+    assert (row["in_class_1"], row["in_class_1 (2)"]) == ("True", "False")
+    assert "Recorded 0 runs" in cli("tell lab.toml again.csv")
+
+
+def test_a_destination_is_checked_before_the_work(cli):
+    for command in ("demo", "ask lab.toml", "plot lab.toml"):
+        assert "check its folder" in cli(f"{command} -o lab.toml/out.png", 1)
+    assert not Path("lab.db").exists()

@@ -207,3 +207,13 @@ def test_from_a_limit_to_a_region_and_back(cli):
     assert results() == (["gap", "run_status", "sum"], 5)
     study = Study.load("s.db")
     assert study.y.tolist() == pytest.approx((study.X[:, 0] - study.X[:, 1]).tolist())
+
+
+@pytest.mark.parametrize("flags", ["", "--budget 0", "--tolerance 5", "--budget 2 --workers 0"])
+def test_a_run_that_is_refused_stores_and_revises_nothing(cli, flags):
+    cli(f"run s.toml {flags}", 1)
+    assert not Path("s.db").exists()
+    cli("ask s.toml")
+    cli.edit("s.toml", "1.5", "1.2")
+    cli(f"run s.toml --revise {flags}", 1)
+    assert Study.load("s.db").limit == 1.5

@@ -133,5 +133,10 @@ def _reads_table(sub: argparse.ArgumentParser) -> None:
 
 
 def _writes_table(sub: argparse.ArgumentParser) -> None:
-    sub.add_argument("-o", "--output", help="a CSV or .xlsx file (default: standard output)")
+    sub.add_argument(
+        "-o",
+        "--output",
+        type=lambda name: None if name == "-" else name,
+        help="a CSV or .xlsx file (default, or -: standard output)",
+    )
     sub.add_argument("--force", action="store_true", help="overwrite that file")

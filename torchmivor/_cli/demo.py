@@ -1,14 +1,17 @@
 """`torchmivor demo`: the published method and ours on the paper's hardest analytic problem."""
 
 from argparse import Namespace
+from pathlib import Path
 
 import matplotlib.pyplot as plt
 
 from torchmivor import problems
+from torchmivor._cli.subject import check_destination
 from torchmivor._study import Study
 
 
 def demo(options: Namespace) -> None:
+    check_destination(Path(options.output))
     problem = problems.get("drop-wave")
     plt.switch_backend("agg")
     figure, panels = plt.subplots(1, 2, figsize=(11, 5.8), layout="constrained")

@@ -29,7 +29,17 @@ def classify(options: Namespace) -> None:
         [*space.named(x).values(), *answer, *others]
         for x, others, *answer in zip(points.X.tolist(), points.rows, *columns, strict=True)
     ]
-    write_table([[*study.names, *answers, *points.header], *rows], options.output)
+    ours = [*study.names, *answers]
+    theirs = [_distinct(title, ours, points.header) for title in points.header]
+    write_table([[*ours, *theirs], *rows], options.output)
+
+
+def _distinct(title: str, ours: Sequence[str], theirs: Sequence[str] = ()) -> str:
+    """Of two columns with one title, a program that reads by name sees only the last."""
+    if fold(title) in map(fold, ours):
+        while fold(title) in map(fold, [*ours, *theirs]):
+            title += " (2)"
+    return title
 
 
 def export(options: Namespace) -> None:
@@ -54,9 +64,7 @@ def export(options: Namespace) -> None:
     ]
     for title, cells in optional:
         if any(cell is not None for cell in cells):
-            while fold(title) in {fold(taken) for taken, _ in columns}:
-                title += " (2)"
-            columns.append((title, cells))
+            columns.append((_distinct(title, [taken for taken, _ in columns]), cells))
     write_table(
         list(zip(*([title, *cells] for title, cells in columns), strict=True)), options.output
     )
@@ -87,5 +95,7 @@ def report(options: Namespace) -> None:
 
 def _destination(options: Namespace, suffix: str) -> Path:
     path = Path(options.output or Path(options.study).with_suffix(suffix))
+    if suffix == ".png" and not path.suffix:  # matplotlib would add it unseen
+        path = path.with_suffix(suffix)
     check_destination(path)
     return path

@@ -9,6 +9,7 @@ from torchmivor._cli.status import describe_estimate
 from torchmivor._cli.subject import Subject, is_toml
 from torchmivor._record.storage import holds_study
 from torchmivor._running import Program
+from torchmivor._running.start import checked_limits
 from torchmivor._study import Study
 
 
@@ -19,6 +20,7 @@ def run(options: Namespace) -> None:
     # A file with a fault in it must store nothing, and revise nothing.
     subject = Subject.of(config, stored=holds_study(config.database) and not options.revise)
     program = _program(config, subject, options)
+    checked_limits(**settings)
     if options.revise:
         _revise(config)
     subject = subject.stored()

@@ -109,7 +109,7 @@ def check_table_destination(options: Namespace) -> None:
 
 
 def check_destination(path: Path) -> None:
-    if path.is_dir() or not os.access(path.parent, os.W_OK):
+    if path.is_dir() or not (path.parent.is_dir() and os.access(path.parent, os.W_OK)):
         raise ValueError(f"{path} cannot be written; check its folder")
     if path.is_file():
         with path.open("rb") as file:
