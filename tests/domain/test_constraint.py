@@ -132,3 +132,36 @@ def test_a_few_points_of_a_huge_grid_are_found():
 def test_a_constraint_that_cannot_hold_is_refused(bounds, text, message):
     with pytest.raises(ValueError, match=message):
         Space(bounds, constraint=text)
+
+
+@pytest.mark.parametrize(("start", "far"), [(3, 5.5), (5, 6.5)])
+def test_a_constraint_that_keeps_only_a_tail_is_sampled_far_into_it(start, far):
+    others = {f"x{i}": stats.norm() for i in range(8)}
+    space = Space({"a": stats.norm()} | others, constraint=f"a >= {start}")
+    (X, weights), sf = sample(space, 40_000), stats.norm.sf
+    assert (X[:, 0] >= start).all()
+    assert space.allowed_share == pytest.approx(sf(start), rel=0.2)
+    for event, share in [
+        (X[:, 0] > start + 0.2, sf(start + 0.2) / sf(start)),
+        (X[:, 0] > far, sf(far) / sf(start)),
+        (X[:, 1] > 2, sf(2)),
+    ]:
+        assert float(weights[event].sum()) == pytest.approx(share, rel=0.2)
+
+
+@pytest.mark.parametrize(
+    ("text", "holds"),
+    [
+        ("1 <= a + b + c <= 1", lambda a, b, c: a + b + c == 10),
+        ("a + b - 0.3 <= 0", lambda a, b, c: a + b <= 3),
+        ("not a + b <= 0.3", lambda a, b, c: a + b > 3),
+        ("abs(a - b) < 0.2", lambda a, b, c: abs(a - b) < 2),
+        ("3 * a / 2 <= c", lambda a, b, c: 3 * a <= 2 * c),
+    ],
+)
+def test_listed_values_on_the_boundary_count_as_they_do_on_paper(text, holds):
+    space = Space(dict.fromkeys("abc", Choice(np.arange(11) * 0.1)), constraint=text)
+    grid = list(itertools.product(range(11), repeat=3))
+    allowed = space.allowed_points(0.1 * torch.tensor(grid, dtype=torch.float64))
+    assert allowed.tolist() == [holds(*point) for point in grid]
+    assert space.size == int(allowed.sum())

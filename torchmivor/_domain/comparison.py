@@ -17,11 +17,13 @@ from torchmivor._domain.expression import (
     Number,
     affine,
     evaluate,
+    magnitude,
     names,
     show,
 )
 
 _Path = tuple[int, ...]
+_ROUNDING = 4 * sys.float_info.epsilon
 
 
 @dataclass(frozen=True)
@@ -61,9 +63,16 @@ class Comparison:
         large, small = (evaluate(side, values, extend=True) for side in self._sides)
         return large - small
 
-    def holds(self, values: Mapping[str, Tensor]) -> Tensor:
-        """1.0 or 0.0, and NaN where a side is missing or undefined."""
+    def holds(self, values: Mapping[str, Tensor], listed: Collection[str] = ()) -> Tensor:
+        """1.0 or 0.0, and NaN where a side is missing or undefined.
+
+        Inputs with `listed` values often lie right on a boundary. Among those alone, sides that
+        differ only by rounding are equal, as 0.1 + 0.2 and 0.3 are on paper.
+        """
         large, small = (evaluate(side, values) for side in self._sides)
+        if not self.outputs and all(name in listed for name in self.inputs):
+            slack = _ROUNDING * magnitude(self._difference, values).nan_to_num(0.0, 0.0)
+            large = torch.where((large - small).abs() < slack, small, large)
         truth = large > small if self.strict else large >= small
         return torch.where(large.isnan() | small.isnan(), torch.nan, truth.double())
 

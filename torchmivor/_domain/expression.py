@@ -95,6 +95,19 @@ def evaluate(tree: Expression, values: Mapping[str, Tensor], *, extend: bool = F
     return visit(tree)
 
 
+def magnitude(tree: Expression, values: Mapping[str, Tensor]) -> Tensor:
+    """The size of `tree` if no terms cancelled, to which its rounding error is in proportion."""
+    if isinstance(tree, Call) and tree.function in ("-", "abs", "min", "max"):
+        return _EXACT["max"](*(magnitude(argument, values) for argument in tree.arguments))
+    if not isinstance(tree, Chain):
+        return evaluate(tree, values).abs()
+    total = magnitude(tree.arguments[0], values)
+    for operator, argument in zip(tree.operators[1:], tree.arguments[1:], strict=True):
+        size = evaluate(argument, values).abs() if operator == "/" else magnitude(argument, values)
+        total = _OPERATORS["+" if tree.is_sum else operator](total, size)
+    return total
+
+
 def names(tree: Expression) -> Iterator[str]:
     """The names in `tree` from left to right, with repeats."""
     if isinstance(tree, Name):

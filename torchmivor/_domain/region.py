@@ -124,17 +124,24 @@ class Region:
 
         return _reduce(self._tree, leaf)
 
-    def holds(self, values: Mapping[str, Tensor], failed: Tensor | None = None) -> Tensor:
+    def holds(
+        self,
+        values: Mapping[str, Tensor],
+        failed: Tensor | None = None,
+        *,
+        listed: Collection[str] = (),
+    ) -> Tensor:
         """1.0, 0.0, or NaN where the answer hangs on a comparison that has a NaN in it.
 
         `failed` is true or 1.0 where the run failed, and may be NaN. None says that none did.
+        `listed` is as for `Comparison.holds`.
         """
         fails = _never(list(values.values()), 0.0) if failed is None else failed.double()
 
         # With "unknown" halfway between false and true, the least and the most are Kleene's logic.
         def leaf(node: int | _Failed) -> Tensor:
             if isinstance(node, int):
-                return self.comparisons[node].holds(values).nan_to_num(0.5)
+                return self.comparisons[node].holds(values, listed).nan_to_num(0.5)
             return (1 - fails if node.negated else fails).nan_to_num(0.5)
 
         truth = torch.broadcast_tensors(_reduce(self._tree, leaf), fails, *values.values())[0]

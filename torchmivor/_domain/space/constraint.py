@@ -1,13 +1,14 @@
 """The part of the inputs that a constraint allows: whether there is one, and samples of it.
 
 Only the inputs that the constraint names, and those correlated with them, are involved. A large
-part is sampled by rejection. A small one is sampled from the list of its points if it is on a grid,
-and otherwise by chains that are led into it by subset simulation (Au and Beck 2001).
+part is sampled by rejection, as is a tail that widened draws cover well. A small one is sampled
+from the list of its points if it is on a grid, and otherwise by chains that are led into it by
+subset simulation (Au and Beck 2001).
 """
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from functools import cached_property
 from typing import NamedTuple
 
@@ -19,7 +20,7 @@ from torchmivor._domain.normal import share_below
 from torchmivor._domain.region import Region
 from torchmivor._domain.space.cube import Cube
 from torchmivor._domain.space.grids import grid_points, grid_shares, grid_size
-from torchmivor._domain.space.widening import widen
+from torchmivor._domain.space.widening import log_widened_ratio, widen
 from torchmivor._support import random
 from torchmivor._support.devices import HOST, block_rows, upload
 
@@ -27,6 +28,9 @@ _MOST_LISTED_NUMBERS = 2**24
 _TRIAL, _ENOUGH = 2**14, 32
 # Rejection gives independent points, so it is worth this many draws, or this many for each point.
 _CHEAP_DRAWS, _DRAWS_EACH = 2**23, _TRIAL // _ENOUGH
+# Below this share an estimate has no sample but these draws, so they must reach into a tail.
+_SMALL = 1 / 64
+_LEAST_WORTH = 0.05  # of a weighted draw, against a plain one
 # Each level keeps a fifth of the one before, so the search ends at a share of about 1e-40.
 _KEPT, _MOST_LEVELS = 0.2, 58
 _SCOUTS, _CHAINS, _CHAINS_IN_FEW_INPUTS = 512, 4096, 16384
@@ -56,6 +60,7 @@ class Constraint:
         columns = list(whole.inputs)
         self.axes = [i for i, c in enumerate(whole.axis_columns) if columns[c] in cube.inputs]
         self.random_axes = [whole.random_names.index(name) for name in cube.random_names]
+        self._listed = {name for name, entry in cube.inputs.items() if entry.levels}
         self.points: Tensor | None = None
         """The allowed points of the involved inputs, if those make a grid that can be listed."""
         if grid_size(cube) * cube.n_columns <= _MOST_LISTED_NUMBERS:
@@ -68,16 +73,33 @@ class Constraint:
         plain = int(self.holds_at(X).sum())
         if self.points is None and plain < _ENOUGH:
             self._require_volume(self._scouts.Z)
-        wide = self._points(widen(Z, cube.weighted_axes, torch.arange(_TRIAL, device=HOST)))
-        accepted = int(self.holds_at(wide).sum())
+        weights = self._widened_weights(Z)
+        accepted = len(weights)
         # Where the allowed part is itself a tail, wider draws would crowd out those that count.
         self.widened = min(plain, accepted) >= _ENOUGH and accepted <= 3 * plain
         """Whether the draws of `sample` are allowed once they are widened, or as they are."""
+        self.in_tail = (
+            not self.widened
+            and plain < _SMALL * _TRIAL
+            and accepted >= _ENOUGH
+            and float(weights.sum().square() / weights.square().sum()) > _LEAST_WORTH * accepted
+        )
+        """Whether those are mostly the widest, so that other inputs need spreads of their own."""
+        self.widened |= self.in_tail
         self._accepted = (accepted if self.widened else plain) / _TRIAL
+
+    def _widened_weights(self, Z: Tensor) -> Tensor:
+        """The importance weights of those rows that are allowed once they are widened."""
+        axes = self.cube.weighted_axes
+        wide = widen(Z, axes, torch.arange(len(Z), device=HOST))
+        return (-log_widened_ratio(wide[self.holds_at(self._points(wide))], axes)).exp()
 
     def holds_at(self, X: Tensor) -> Tensor:
         """For points of the involved inputs, in the user's units."""
-        return self.region.holds(self.cube.values(X)) == 1
+        return self.holds(self.cube.values(X))
+
+    def holds(self, values: Mapping[str, Tensor]) -> Tensor:
+        return self.region.holds(values, listed=self._listed) == 1
 
     def allowed(self, U: Tensor) -> Tensor:
         """For points of the whole cube."""
@@ -92,6 +114,8 @@ class Constraint:
         if self._accepted * _DRAWS_EACH < 1:
             return self._chains.share
         Z = random.normal(1, 8 * _TRIAL, self.cube.n_random, HOST)
+        if self.in_tail:
+            return float(self._widened_weights(Z).sum()) / len(Z)
         return float(self.holds_at(self._points(Z)).double().mean())
 
     def sample(self, key: int, n: int, device: torch.device) -> Iterator[Draws]:

@@ -64,6 +64,7 @@ def drawn(
             for i in range(0, len(Z), most)
         )
         axes = [i for i in axes if constraint.widened or i not in constraint.random_axes]
+        apart = [i for i in axes if constraint.in_tail and i not in constraint.random_axes]
         involved = upload(np.array(constraint.random_axes), device)
     weights = points.new_empty(n) if axes else None
     start = 0
@@ -75,12 +76,18 @@ def drawn(
             U = cube.snap(U)
         else:
             Z, turn = ndtri(U), torch.arange(start, start + rows, device=device)
+            groups = [(axes, turn)]
             if draws is not None:
-                own, turn = (upload(part[:rows], device) for part in draws)
+                own, own_turn = (upload(part[:rows], device) for part in draws)
                 Z = Z.index_copy(1, involved, own)
+                groups = [([i for i in axes if i not in apart], own_turn), (apart, turn)]
             if weights is not None:
-                Z = widen(Z, axes, turn)
-                weights[start : start + rows] = (-log_widened_ratio(Z, axes)).exp()
+                log_ratio = Z.new_zeros(())
+                for group, picks in groups:
+                    if group:
+                        Z = widen(Z, group, picks)
+                        log_ratio = log_ratio + log_widened_ratio(Z, group)
+                weights[start : start + rows] = (-log_ratio).exp()
             U = cube.unit_from_normal(Z)
         points[start : start + rows] = U
         start += rows

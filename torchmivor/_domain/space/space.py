@@ -138,9 +138,9 @@ class Space(Cube):
         return self._allowed.allowed(U)
 
     def allowed_points(self, X: Tensor) -> Tensor:
-        if self.constraint is None:
+        if self._allowed is None:
             return torch.ones_like(X[..., 0], dtype=torch.bool)
-        return self.constraint.holds(self.values(X)) == 1
+        return self._allowed.holds(self.values(X))
 
     @property
     def allowed_share(self) -> float:
