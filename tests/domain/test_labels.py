@@ -158,6 +158,15 @@ def test_what_a_simulator_returns_is_kept_if_it_can_be():
         read_outputs((torch.ones(2), torch.zeros(2)), 2, ["a", "b"], returned=True)
 
 
+def test_a_table_on_its_side_may_leave_out_constants():
+    assert Space(SQUARE | {"c": 3}).check(TABLE[["b", "a"]].T)[:, :2].tolist() == POINTS
+
+
+def test_a_sparse_tensor_is_read():
+    X = torch.tensor(POINTS, dtype=torch.float64).to_sparse()
+    assert Space(SQUARE).check(X).tolist() == POINTS
+
+
 def test_the_row_labels_of_x_and_y_must_not_disagree():
     y = pd.Series([1.0, 2.0])
     assert read_outputs(y[::-1], 2, ["y"], X=TABLE[::-1]) == [{"y": 2}, {"y": 1}]

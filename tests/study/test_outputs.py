@@ -11,7 +11,7 @@ import pytest
 import torch
 from support import SQUARE, rand, run, square_study
 
-from torchmivor import Study
+from torchmivor import Choice, Study
 from torchmivor._record.results import Result
 from torchmivor.strategies import Strategy
 
@@ -43,6 +43,11 @@ def beam(x):
         (TABLE.to_dict("records"),),
         (TABLE.to_dict("list"),),
         (TABLE, Y),
+        (TABLE.T,),
+        (TABLE.set_axis(pd.MultiIndex.from_product([TABLE.columns, ["mm"]]), axis=1),),
+        (X, TABLE.round({"a": 2, "b": 2})),
+        (X, TABLE.set_index(["a", "b"])),
+        (X, TABLE.assign(a=None).to_dict("records")),
         (TABLE, TABLE[["stress"]]),
         (TABLE.assign(stress=math.nan, sag=None), Y),
     ],
@@ -66,6 +71,13 @@ def test_every_form_of_tell_records_the_same(arguments):
         ((TABLE, TABLE.sort_index()), "index"),
         ((TABLE[["a", "b"]], {"stress": TABLE.stress.sort_index(), "sag": TABLE.sag}), "index"),
         ((X,), "tell needs y"),
+        ((X, TABLE[::-1]), "row 0: the point is .* in X but .* in y"),
+        ((X, TABLE[::-1].drop(columns="b").to_dict("records")), "in X but .* in y"),
+        ((X, TABLE[::-1].set_index(["a", "b"])), "in X but .* in y"),
+        (({"a": TABLE.a, "b": TABLE.b}, TABLE[["stress", "sag"]].sort_index()), "index"),
+        ((X, TABLE[["a", "b"]]), "no output"),
+        ((pd.concat([TABLE, 2 * TABLE.sag], axis=1),), "more than one column named 'sag'"),
+        ((TABLE[["b", "a"]].add_suffix(" [mm]"), Y), r"is 'a \[mm\]' meant"),
     ],
 )
 def test_a_label_is_never_dropped(arguments, message):
@@ -85,6 +97,35 @@ def test_a_limit_keeps_its_shapes_and_a_region_has_a_column_for_each_output():
         assert variance.shape == study.y.shape == y.shape
     assert [study.runs[0].y for study in (limit, one, two)] == [STRESS[0], STRESS[0], None]
     assert (two.limit, two.target, two.region, limit.region) == (None, None, REGION, "y >= 1.5")
+
+
+def test_the_inputs_that_results_repeat_are_checked_with_a_limit_and_with_names():
+    study = Study({"a": (0, 1), "weld": Choice(["fillet", "butt"])}, limit=1)
+    table = pd.DataFrame({"a": 0.5, "weld": ["fillet", "butt"], "y": [1.0, 2.0]})
+    points = [[0.5, "fillet"], [0.5, "butt"]]
+    for y in (table[::-1], table[::-1].set_index("weld").y, {"a": [0.5, 0.5]}):
+        with pytest.raises(ValueError, match=r"in X but|no output"):
+            study.tell(points, y)
+    study.tell(points, table)
+    study.tell([0.25, "butt"], pd.DataFrame({"a": [3.0]}))  # a lone column, whatever its name
+    assert study.y.tolist() == [1, 2, 3]
+
+
+def test_an_output_of_the_wrong_shape_costs_no_other_output():
+    study = region_study()
+    with (
+        pytest.warns(UserWarning, match="'sag' is not stored"),
+        pytest.raises(RuntimeError, match="no sag"),
+    ):
+        run(study, lambda x: {"stress": 1.0, "sag": x}, budget=1)
+    assert [run.outputs for run in study.runs] == [{"stress": 1.0}]
+
+
+def test_a_region_that_has_no_value_at_some_runs_is_warned_of():
+    study = region_study(region="sqrt(s) < 0.3")
+    study.tell([[0.1, 0.1], [0.4, 0.9], [0.9, 0.5]], [0.3, -0.1, 0.4])
+    with pytest.warns(UserWarning, match="no value at 1 of 3 runs, first at run 2"):
+        study.estimate()
 
 
 def test_an_input_may_be_called_y():

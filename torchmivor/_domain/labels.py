@@ -47,7 +47,7 @@ def named_columns(data: Any, names: Collection[str]) -> Columns | None:
         return None
     if is_frame(data) and names:
         absent = [name for name in names if name not in data.columns]
-        if len(absent) == len(names) and all(name in data.index for name in names):
+        if len(absent) == len(names) and any(name in data.index for name in names):
             columns = list(data.iterrows())  # it lies on its side
         columns += [(n, data.index.get_level_values(n)) for n in absent if n in data.index.names]
 
@@ -68,7 +68,7 @@ def with_labels(data: Any) -> Any:
 
 def require_same_rows(named: Iterable[tuple[str, Any]]) -> None:
     """Refuse Series and DataFrames that are to be paired by position, if their indexes object."""
-    indexes = [(name, list(x.index)) for name, x in named if is_series(x) or is_frame(x)]
+    indexes = [(name, index) for name, x in named if (index := _row_labels(x)) is not None]
     for name, index in indexes[1:]:
         first_name, first = indexes[0]
         if index == first or len(index) != len(first):
@@ -79,6 +79,11 @@ def require_same_rows(named: Iterable[tuple[str, Any]]) -> None:
                 f"the rows of {first_name} and {name} have different index labels; align them "
                 "with .loc, or pair them by position with .reset_index(drop=True) on both"
             )
+
+
+def _row_labels(data: Any) -> list[Any] | None:
+    parts = map(with_labels, data.values() if isinstance(data, Mapping) else [data])
+    return next((list(x.index) for x in parts if is_series(x) or is_frame(x)), None)
 
 
 def cells(values: Any) -> NDArray[Any]:
@@ -112,7 +117,7 @@ def _plain(row: Any) -> bool:
 def _unmasked(values: Tensor) -> Tensor:
     if torch.masked.is_masked_tensor(values):
         return values.get_data().detach().double().masked_fill(~values.get_mask(), math.nan)
-    return values.detach()
+    return values.detach().to_dense()
 
 
 def number(cell: Any) -> float:

@@ -3,7 +3,7 @@
 import math
 import re
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -35,7 +35,13 @@ class UnnamedOutputs(ValueError):
 
 
 def read_outputs(
-    y: Any, n: int, outputs: Sequence[str], *, X: Any = None, returned: bool = False
+    y: Any,
+    n: int,
+    outputs: Sequence[str],
+    *,
+    X: Any = None,
+    inputs: Collection[str] = (),
+    returned: bool = False,
 ) -> Rows:
     """One mapping from name to number for each of `n` runs.
 
@@ -46,16 +52,18 @@ def read_outputs(
         n: The number of runs.
         outputs: The names that numbers without a label stand for.
         X: The points as they were given, so that the labels of their rows can be compared.
+        inputs: Names that are passed over, unless they are among `outputs`.
         returned: `y` comes from a simulator and cannot be asked for again. Text is then read as
             a number if it is one, and whatever else is no number is NaN rather than an error.
     """
     require_same_rows([("X", X), ("y", y)] if n > 1 else [])
-    return _Reader(tuple(outputs), returned, X).read(y, n)
+    return _Reader(tuple(outputs), set(inputs) - set(outputs), returned, X).read(y, n)
 
 
 @dataclass(frozen=True)
 class _Reader:
     outputs: tuple[str, ...]
+    ignored: set[str]
     returned: bool
     X: Any
 
@@ -90,20 +98,26 @@ class _Reader:
         if n > 1:
             require_same_rows([("X", self.X), *((repr(label), part) for label, part in named)])
         rows: Rows = [{} for _ in range(n)]
-        seen = set()
+        seen, unread = set(), {}
         for name, part in named:
             if name in seen:
                 raise ValueError(f"y has more than one column named {name!r}")
             seen.add(name)
+            if name in self.ignored:
+                continue
             try:
                 values = self._column(part, n, name in self.outputs)
             except ValueError as error:
-                if name in self.outputs:
-                    raise ValueError(f"the output {name!r} must be {_count(n)}: {error}") from None
-                warnings.warn(f"{name!r} is not stored, as it is not {_count(n)}", stacklevel=2)
+                unread[name] = error
                 continue
             for row, value in zip(rows, values, strict=True):
                 row[name] = value
+        for name, problem in unread.items():
+            # A simulator cannot be asked again, so one bad output must not cost the others.
+            if name in self.outputs and not (self.returned and any(rows)):
+                raise ValueError(f"the output {name!r} must be {_count(n)}: {problem}")
+        for name in unread:
+            warnings.warn(f"{name!r} is not stored, as it is not {_count(n)}", stacklevel=2)
         return rows
 
     def _column(self, part: Any, n: int, needed: bool) -> list[float]:

@@ -1,8 +1,8 @@
-"""Answers about points, in blocks of bounded size, and the warning that goes with an estimate."""
+"""Answers about points, in blocks of bounded size, and the warnings that go with an estimate."""
 
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -10,7 +10,9 @@ from torch import Tensor
 
 from torchmivor._answers.confidence import checked_confidence, confident_score
 from torchmivor._answers.estimate import Estimate
+from torchmivor._engine.analyst import Analyst
 from torchmivor._engine.dispatcher import Dispatcher
+from torchmivor._record.log import Run
 from torchmivor._support import random
 from torchmivor._support.devices import block_rows
 from torchmivor._surrogate import Belief
@@ -43,6 +45,20 @@ def surely_in_class_1(dispatcher: Dispatcher, X: Any, confidence: float) -> Tens
         random.stream(dispatcher.settings.seed, "confidence"),
     )
     return found >= confident_score(analyst.belief(), analyst.sample(), confidence, rng)
+
+
+def warn_of_undefined(analyst: Analyst, done: Sequence[Run]) -> None:
+    """The interval allows for failed runs, but not for runs at which the region has no value."""
+    undefined = analyst.classes(done).isnan() & analyst.table(done).isfinite().all(1)
+    if undefined.any():
+        warnings.warn(
+            f"the region has no value at {int(undefined.sum())} of {len(done)} runs, first at run "
+            f"{done[int(undefined.nonzero()[0])].number}, as with the root or logarithm of a "
+            "negative number. The estimate takes such an argument as 0; revise the region to say "
+            "what is meant there",
+            UserWarning,
+            stacklevel=3,
+        )
 
 
 def warn_of_unknown(found: Estimate) -> None:

@@ -165,7 +165,7 @@ class Study:
         Args:
             bounds: The inputs that change. None can be added or removed.
             limit: A new limit, or one to take the place of the region.
-            target: As for a new study.
+            target: As for a new study. By default class 1 stays on its side of the output.
             region: A new region, or one to take the place of the limit. The runs must have
                 stored its outputs; that of a limit is called `y`.
             output: From a limit to a region, another name for `y`. From a region to a limit,
@@ -371,9 +371,11 @@ class Study:
     def estimate(self) -> Estimate:
         """The share of the domain in class 1 (under distributions, its probability).
 
-        It warns if failed runs leave the class of a part of the domain unknown.
+        It warns if failed runs, or a region with no value, leave the class of a part unknown.
         """
-        found = self._current.analyst.estimate()
+        dispatcher = self._current
+        found = dispatcher.analyst.estimate()
+        questions.warn_of_undefined(dispatcher.analyst, dispatcher.runs("done"))
         questions.warn_of_unknown(found)
         return found
 

@@ -1,20 +1,21 @@
 """From what `tell` is given to results."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
+import torch
 from torch import Tensor
 
-from torchmivor._domain.labels import columns_of
-from torchmivor._domain.results import read_outputs
+from torchmivor._domain.labels import is_series, named_columns, with_labels
+from torchmivor._domain.results import Rows, read_outputs
 from torchmivor._engine.dispatcher import Dispatcher
 from torchmivor._engine.settings import Settings
 from torchmivor._record.log import Run
 from torchmivor._record.results import Result
 from torchmivor.kriging import warn_of_conflict
 
-Rows = list[dict[str, float]]
+_MOST_ROUNDING = 0.02  # of a range, as for a point that is told back with fewer digits
 
 
 def read_points(dispatcher: Dispatcher, X: Any) -> Tensor:
@@ -30,53 +31,86 @@ def read_results(dispatcher: Dispatcher, X: Any, y: Any) -> list[Result]:
     settings, space = dispatcher.settings, dispatcher.space
     points = read_points(dispatcher, X)
     n, needed = len(points), settings.region.outputs
-    names = [name for name in _labels(X) if name not in space.inputs]
+    of_X = _Table(X, [*space.inputs, *needed])
+    names = [name for name in of_X.labels if name not in space.inputs]
     if y is ...:
         if not names and n:
             raise TypeError("tell needs y, unless X is a table that also holds the outputs")
-        rows = read_outputs(_only(X, names), n, needed) if n else []
+        rows = read_outputs(of_X.only(names), n, needed) if n else []
     else:
-        _require_no_clash(settings, y)
-        rows = read_outputs(y, n, needed, X=X)
+        rows = read_outputs(y, n, needed, X=X, inputs=space.inputs)
+        _check_inputs_in(y, rows, points, settings)
         if both := [name for name in names if name in needed]:
-            rows = _joined(rows, read_outputs(_only(X, both), n, both))
-    rows = [
-        {name: value for name, value in row.items() if name in needed or name not in space.inputs}
-        for row in rows
-    ]
+            rows = _joined(rows, read_outputs(of_X.only(both), n, both))
     _require_outputs(settings, rows)
     return [Result(tuple(x), row) for x, row in zip(points.tolist(), rows, strict=True)]
 
 
-def _records(table: Any) -> list[Any]:
-    """The labelled parts of a table: itself, or each of its rows."""
-    if columns_of(table) is not None:
-        return [table]
-    listed = isinstance(table, list | tuple) and all(columns_of(row) is not None for row in table)
-    return list(table) if listed else []
+class _Table:
+    """The named parts of a table, or of each row in a list. Anything else has none."""
+
+    def __init__(self, data: Any, known: Collection[str]) -> None:
+        whole = named_columns(with_labels(data), known)
+        self.by_rows = whole is None and isinstance(data, list | tuple)
+        records = [named_columns(with_labels(r), known) for r in data] if self.by_rows else [whole]
+        self._records = [
+            [(label, part) for label, part in record or [] if isinstance(label, str)]
+            for record in records
+        ]
+        self.labels = list(dict.fromkeys(label for r in self._records for label, _ in r))
+
+    def only(self, names: Collection[str]) -> Any:
+        """These columns as a mapping, or as one for each row."""
+        parts: list[dict[str, Any]] = [{} for _ in self._records]
+        for kept, record in zip(parts, self._records, strict=True):
+            for label, part in record:
+                if label in kept:
+                    raise ValueError(f"there is more than one column named {label!r}")
+                if label in names:
+                    kept[label] = part
+        return parts if self.by_rows else parts[0]
 
 
-def _labels(table: Any) -> list[str]:
-    labels = (label for record in _records(table) for label, _ in columns_of(record) or [])
-    return list(dict.fromkeys(label.strip() for label in labels if isinstance(label, str)))
-
-
-def _only(table: Any, names: Sequence[str]) -> Any:
-    parts = [
-        {label: part for label, part in columns_of(record) or [] if str(label).strip() in names}
-        for record in _records(table)
-    ]
-    return parts if columns_of(table) is None else parts[0]
-
-
-def _require_no_clash(settings: Settings, y: Any) -> None:
-    """A limit's output is called y, and so may an input be."""
-    inputs, labels = settings.space.inputs, _labels(y)
-    clash = [name for name in settings.region.outputs if name in inputs]
-    if clash and len(labels) > 1 and inputs.keys() <= set(labels):
+def _check_inputs_in(y: Any, rows: Rows, points: Tensor, settings: Settings) -> None:
+    """A table of results may repeat the inputs. If those are not X, its rows are of other runs."""
+    space, needed = settings.space, settings.region.outputs
+    if is_series(y) and not space.inputs.keys().isdisjoint(y.index.names):
+        y = y.to_frame(name=0)
+    elif is_series(y) and len(points) > 1:  # its labels are those of runs
+        return
+    table = _Table(y, [*space.inputs, *needed])
+    # The lone column of a limit is its output, whatever it is called.
+    lone = settings.limit is not None and len(table.labels) == 1 and any(rows)
+    if lone and table.labels[0] not in getattr(getattr(y, "index", None), "names", ()):
+        return
+    # A limit's output is called y, and so may an input be.
+    clash = [name for name in needed if name in space.inputs]
+    if clash and space.inputs.keys() <= set(table.labels):
         raise ValueError(
             f"the column {clash[0]!r} of y could be that input or the output; "
             "pass the output's column alone"
+        )
+    names = [name for name in table.labels if name in space.inputs and name not in needed]
+    if not names or not len(points):
+        return
+    if not any(rows):
+        raise ValueError(f"y holds the inputs {', '.join(names)}, and no output")
+    given, shown = table.only(names), [space.named(x) for x in points.tolist()]
+    if table.by_rows:
+        given = [point | row for point, row in zip(shown, given, strict=True)]
+    else:
+        given = {name: [point[name] for point in shown] for name in space.inputs} | given
+    try:
+        stated = space.check(given, inside=False)
+    except ValueError as error:
+        raise ValueError(f"the inputs in y: {str(error).removeprefix('X: ')}") from None
+    stated = torch.where(stated.isnan(), points, stated)
+    near = (space.to_unit(stated) - space.to_unit(points)).abs().amax(1) <= _MOST_ROUNDING
+    for row in (~near & (stated != points).any(1)).nonzero()[:1, 0].tolist():
+        raise ValueError(
+            f"row {row}: the point is {shown[row]} in X but {space.named(stated[row].tolist())} "
+            "in y. Put both in one order, or tell the one table alone; an output needs a name "
+            "that no input has"
         )
 
 

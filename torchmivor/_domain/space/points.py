@@ -1,14 +1,15 @@
 """Points as users give them: arrays by position, and whatever has labels by name."""
 
 import math
+import re
 from collections.abc import Mapping
-from difflib import get_close_matches
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchmivor._domain.grammar import nearest
 from torchmivor._domain.inputs import Array, Choice, Input
 from torchmivor._domain.labels import (
     Columns,
@@ -25,6 +26,7 @@ from torchmivor._support.checks import unknown
 from torchmivor._support.text import parse_number
 
 Inputs = Mapping[str, Input]
+_UNIT = re.compile(r"[\[(][^\[\]()]*[\])]$")
 
 
 def read_points(X: Any, inputs: Inputs, device: torch.device | str) -> Tensor:
@@ -67,9 +69,12 @@ def _by_name(X: Any, columns: Columns, inputs: Inputs) -> Array | None:
     missing = [name for name, entry in inputs.items() if name not in labels and not entry.constant]
     if missing:
         # Only a label that might be an input's name can object to the position it stands in.
-        folded = {name.casefold(): name for name in inputs}
         places = {name: i for i, name in enumerate(inputs)}
-        meant = [label if label in inputs else folded.get(label.casefold()) for label in labels]
+        folded = {name.casefold(): name for name in inputs}
+        meant = [
+            label if label in inputs else folded.get(label.casefold(), folded.get(_bare(label)))
+            for label in labels
+        ]
         in_place = all(name is None or places[name] == i for i, name in enumerate(meant))
         fits = len(labels) == len(inputs) or not any(meant)
         if in_place and fits and not isinstance(X, Mapping):
@@ -97,10 +102,15 @@ def _by_name(X: Any, columns: Columns, inputs: Inputs) -> Array | None:
     return table
 
 
+def _bare(label: str) -> str:
+    """A header such as "Load [kN]" as "load"."""
+    return _UNIT.sub("", label).strip().casefold()
+
+
 def _suggestion(name: str, labels: list[str]) -> str:
-    folded = {label.casefold(): label for label in labels}
-    close = get_close_matches(name.casefold(), folded, n=1)
-    return f" (is {folded[close[0]]!r} meant?)" if close else ""
+    bare = (label for label in labels if _bare(label) == name.casefold())
+    match = next(bare, None) or nearest(name, labels)
+    return "" if match is None else f" (is {match!r} meant?)"
 
 
 def _cells(values: Any) -> Any:
