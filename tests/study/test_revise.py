@@ -253,3 +253,35 @@ def test_no_sequence_of_calls_loses_a_result(tmp_path, seed):
     for one in settled:
         finite = all(math.isfinite(one.outputs[name]) for name in final.outputs)
         assert one.status == ("done" if finite else "failed")
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"region": "mass > 0.5", "output": "mass"}, "'mass', which would be lost"),
+        ({"region": "mass > 0.5", "output": "a"}, "no input has"),
+        ({"region": "y > 0.5", "output": "stress"}, "no run has stored 'y'"),
+        ({"correlation_kind": "spearman"}, "goes with a correlation"),
+    ],
+)
+def test_a_revision_loses_no_output_and_ignores_no_argument(change, message):
+    study = told({"y": BEAM["stress"], "mass": BEAM["mass"]})
+    before = study.runs
+    with pytest.raises(ValueError, match=message):
+        study.revise(**change)
+    assert study.runs == before
+
+
+@pytest.mark.parametrize(
+    ("region", "limit"),
+    [
+        ("sag <= 0.1", "sag <= 0.2"),
+        ("1 - sag > 0.9 or stress > 1.5", "sag <= 0.2"),
+        ("not sag < 0.1", "sag >= 0.2"),
+        ("0.1 < sag < 0.3", "sag >= 0.2"),
+    ],
+)
+def test_a_limit_that_follows_a_region_keeps_class_1_on_its_side(region, limit):
+    study = beam(region)
+    study.revise(limit=0.2, output="sag")
+    assert study.region == limit

@@ -1,6 +1,7 @@
 """Changing a study's question: the new settings, and what becomes of each run under them."""
 
 import dataclasses
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -34,6 +35,8 @@ def revised_settings(
     `domain` holds keywords of `Space`; those that are `...` stay.
     """
     space, domain = old.space, {key: value for key, value in domain.items() if value is not ...}
+    if "correlation_kind" in domain and "correlation" not in domain and not space.correlation:
+        raise ValueError("correlation_kind goes with a correlation, and this study has none")
     if bounds is not None or domain:
         kept = {
             key: getattr(space, key) for key in ("correlation", "correlation_kind", "constraint")
@@ -41,10 +44,10 @@ def revised_settings(
         space = Space(_merged(space, {} if bounds is None else bounds), **kept | domain)
     if limit is None and region is None:
         limit, region = old.limit, old.region.text if old.limit is None else None
-    if target is None:
-        target = "above" if limit is None else old.target
     if output is not None and not (isinstance(output, str) and output.strip()):
         raise ValueError(f"output must be the name of an output; got {output!r}")
+    if output in space.inputs and output not in old.region.outputs:
+        raise ValueError(f"output needs a name that no input has; got {output!r}")
 
     renamed = {}
     if limit is not None and output is None:
@@ -58,6 +61,8 @@ def revised_settings(
         if old.limit is None:
             raise ValueError("output names the output of a limit, and this study has no limit")
         renamed = {old.region.outputs[0]: output}
+    if target is None:
+        target = "above" if limit is None else _side(old, output)
 
     rule = old.strategy if strategy is None else strategies._resolve(strategy)
     question = checked_region(space, limit, target, region, rule, output or LIMIT_OUTPUT)
@@ -71,6 +76,15 @@ def revised_settings(
         kernel=kernel_after(old, rule),
     )
     return new, renamed
+
+
+def _side(old: Settings, output: str | None) -> str:
+    """The target of a new limit: the side of `output` that has been class 1, if only one has."""
+    if old.limit is not None:
+        return old.target
+    thresholds = (comparison.threshold for comparison in old.region.comparisons)
+    signs = {found[2] for found in thresholds if found is not None and found[0] == output}
+    return "below" if signs == {-1.0} else "above"
 
 
 def _merged(space: Space, bounds: Bounds) -> Bounds:
@@ -125,7 +139,8 @@ def revised_runs(
     runs = [_moved(_renamed(run, renamed), old.space, new.space) for run in runs]
     stored = output_names(runs)
     # An output that was needed all along is no reason to refuse.
-    if stored and (missing := new.region.missing([*stored, *old.region.outputs], new.space.inputs)):
+    known = [*stored, *(renamed.get(name, name) for name in old.region.outputs)]
+    if stored and (missing := new.region.missing(known, new.space.inputs)):
         hint = ""
         if old.limit is not None and LIMIT_OUTPUT in stored:
             hint = f". Call the limit's output {LIMIT_OUTPUT}, or give it a name with output="
@@ -141,6 +156,15 @@ def revised_runs(
 def _renamed(run: Run, renamed: Mapping[str, str]) -> Run:
     """A name that the user chose stays beside the new one, as later runs may give it again."""
     copies = {new: run.outputs[old] for old, new in renamed.items() if old in run.outputs}
+    for name, y in copies.items():
+        held = run.outputs.get(name, math.nan)
+        if math.isnan(y):
+            copies[name] = held
+        elif not math.isnan(held) and held != y:
+            raise ValueError(
+                f"run {run.number} holds another output named {name!r}, which would be lost. "
+                "Give the limit's output another name, or none: a region may use any stored output"
+            )
     kept = {
         name: y for name, y in run.outputs.items() if name != LIMIT_OUTPUT or name not in renamed
     }
