@@ -156,3 +156,18 @@ def test_a_simulator_gets_each_value_in_the_type_that_it_was_given():
     space = Space(bounds | {"c": 3.0, "m": Choice(["x"]), "q": stats.poisson(2)})
     named = space.named((2.0, 8.0, 1.0, 3.0, 3.0, 0.0, 1.0))
     assert list(map(type, named.values())) == [int, int, float, int, float, str, int]
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: Choice([8, 10], {0.7, 0.3}), "no order"),
+        (lambda: Choice({8: 0.7, 10: 0.3}, [1, 1]), "weights already"),
+        (lambda: Choice(pd.DataFrame({"plate": [8, 10]})), "list of numbers or of names"),
+        (lambda: Log(1e-200, 1e200), "308 decades"),
+        (lambda: Distribution("normal", mean=1, std=1, low=np.zeros(2)), "low must be"),
+    ],
+)
+def test_what_would_be_misread_is_refused(make, message):
+    with pytest.raises(ValueError, match=message):
+        make()

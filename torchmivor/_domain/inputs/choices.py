@@ -12,7 +12,7 @@ from torch import Tensor
 from torchmivor._domain.inputs.axes import Axis, Fixed, Levels, Listed, OneHot
 from torchmivor._domain.inputs.batches import row
 from torchmivor._domain.inputs.kinds import ROUNDING, Array, Input
-from torchmivor._domain.labels import cells, columns_of, is_series, number
+from torchmivor._domain.labels import cells, columns_of, is_frame, is_series, number
 from torchmivor._support.checks import finite_number, whole_number
 from torchmivor._support.devices import upload
 
@@ -109,7 +109,9 @@ class Choice(Discrete):
     """Names that a revision dropped. They keep the numbers after `values`, for older runs."""
 
     def __init__(self, values: Iterable[Any], weights: Iterable[float] | None = None) -> None:
-        if isinstance(values, Mapping) and weights is None:
+        if isinstance(values, Mapping):
+            if weights is not None:
+                raise ValueError("a mapping holds the weights already; or give its keys as a list")
             weights = list(values.values())
         self.values: tuple[Any, ...] = _as_values(values, ordered=weights is not None)
         self.weights = None if weights is None else _as_weights(weights, self.values)
@@ -179,8 +181,8 @@ def _as_values(given: Any, *, ordered: bool) -> tuple[Any, ...]:
             "a labelled Series may hold values or weights; give Choice(s.index, s) for weights, "
             "or Choice(list(s)) for values"
         )
-    if isinstance(given, str | bytes) or not isinstance(given, Iterable):
-        raise ValueError(f"a Choice needs a list of numbers or of names; got {given!r}")
+    if isinstance(given, str | bytes) or is_frame(given) or not isinstance(given, Iterable):
+        raise ValueError(f"a Choice needs a list of numbers or of names; got {given!r:.200}")
     unordered = isinstance(given, set | frozenset)
     if unordered and ordered:
         raise ValueError("a set has no order to match the weights; give the values as a list")
@@ -205,6 +207,8 @@ def _as_values(given: Any, *, ordered: bool) -> tuple[Any, ...]:
 
 
 def _as_weights(given: Any, values: Sequence[Any]) -> tuple[float, ...]:
+    if isinstance(given, set | frozenset):
+        raise ValueError("a set has no order to match the values; give the weights as a list")
     labelled = dict(columns_of(given) or ())
     counted = list(labelled) == list(range(len(labelled))) and labelled.keys() != set(values)
     if isinstance(given, Mapping) or not counted:

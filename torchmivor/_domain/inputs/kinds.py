@@ -147,6 +147,8 @@ class Log(Range):
         super().__post_init__()
         if self.low <= 0:
             raise ValueError(f"a log-scaled input needs low above 0; got {self.low}")
+        if self.high / self.low == math.inf:
+            raise ValueError(f"a log-scaled input spans at most 308 decades; got {self}")
 
     @property
     def axis(self) -> Axis:

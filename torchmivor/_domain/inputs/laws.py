@@ -248,9 +248,7 @@ def require_valid(distribution: Any, text: str) -> None:
 
 def bound(name: str, value: Any) -> float:
     """A number that may be infinite."""
-    infinite = (
-        value in ("inf", "-inf") if isinstance(value, str) else value in (math.inf, -math.inf)
-    )
+    infinite = not np.ndim(value) and value in ("inf", "-inf", math.inf, -math.inf)
     return float(value) if infinite else finite_number(name, value)
 
 
