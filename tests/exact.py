@@ -32,5 +32,6 @@ def exact(bounds, margin, *, seed=0, size=2**15, **options):
     belief = SimpleNamespace(
         space=space, U=U[:0], mean=mean, probability=lambda U: (mean(U) >= 0).double()
     )
+    belief.region = SimpleNamespace(comparisons=())
     belief.part_margins = lambda U: {"whole": mean(U)}
     return belief, SimpleNamespace(U=U, Z=Z, weights=weights / weights.sum())

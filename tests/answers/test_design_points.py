@@ -120,6 +120,11 @@ def test_a_constraint_holds_at_the_point():
     assert points[0, 0] <= 1
 
 
+def test_a_yield_has_its_failures_also_if_the_medians_are_not_allowed():
+    points = found(normals(2), lambda a, b: (a - 0.5) * (3 - a), constraint="x1 >= 1")
+    assert_same_points(points, [[3, 0]])
+
+
 def test_discrete_inputs_take_their_own_values():
     bounds = {"load": stats.norm(), "plate": Choice([8, 10, 16]), "idle": Integer(1, 4)}
     ((load, plate, idle),) = found(bounds, lambda load, plate, idle: load - plate / 3)

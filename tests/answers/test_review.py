@@ -35,3 +35,13 @@ def test_nothing_is_sure_where_failing_runs_hide_the_class():
     study, X = Study(SQUARE, limit=0.5, device="cpu"), rand(60, 2)
     study.tell(X, torch.where(X[:, 0] < 0.5, X[:, 1], torch.nan))
     assert study.classify([[0.1, 0.9], [0.9, 0.9]], confidence=0.9).tolist() == [True, False]
+
+
+def test_a_yield_has_a_point_for_each_limit_as_its_rejects_have():
+    X = 8 * rand(30, 2) - 4
+    outputs = {"f": 0.98 * X[:, 0] + 0.199 * X[:, 1], "g": 0.98 * X[:, 0] - 0.199 * X[:, 1]}
+    for region in ("f < 3 and g < 3.01", "f >= 3 or g >= 3.01"):
+        study = Study(normals(2), region=region, device="cpu")
+        study.tell(X, outputs)
+        expected = np.array([[2.94, 0.597], [2.95, -0.599]])
+        assert study.design_points().numpy() == pytest.approx(expected, abs=0.05)

@@ -38,8 +38,7 @@ def design_points_and_distances(belief: Belief, sample: Sample) -> tuple[Tensor,
     scores = Scores(belief, sample.U.device)
     in_class_1 = (belief.mean(sample.U) >= 0).cpu().numpy()
     weights = sample.weights.double().cpu().numpy()
-    # Where class 1 is the usual outcome, as for a yield, the failures are the other class.
-    usual = weights @ in_class_1 > 0.5 and scores.margin(_origin(scores))[0] >= 0
+    usual = class_1_is_usual(belief, sample)
     descent = Descent(scores, class_1=not usual)
     members = scores.of(sample.U)[(in_class_1 != usual) & (weights > 0)]
     pool = _pool(descent, members)
@@ -55,6 +54,15 @@ def design_points_and_distances(belief: Belief, sample: Sample) -> tuple[Tensor,
         pool = pool[~_explained(descent, pool, found)]
     distances = np.linalg.norm(descent.located(found), axis=1)
     return belief.space.from_unit(scores.units(descent.to_scores(found))), distances
+
+
+def class_1_is_usual(belief: Belief, sample: Sample) -> bool:
+    """Whether class 1 is the usual outcome, as for a yield, so that class 2 is the failures."""
+    if sample.weights.double() @ (belief.mean(sample.U) >= 0).double() <= 0.5:
+        return False
+    scores = Scores(belief, sample.U.device)
+    origin = _origin(scores)
+    return bool(scores.margin(origin)[0] >= 0 or not scores.allowed(origin)[0])
 
 
 def _origin(scores: Scores) -> Array:
@@ -131,8 +139,8 @@ def _joined(descent: Descent, point: Array, likelier: Array) -> bool:
     """Whether a way inside the class leads to a likelier point, straight or round the origin."""
     if np.linalg.norm(likelier - point, axis=1).min() < _SAME:
         return True
-    parts = _deciding_parts(descent, np.vstack([point, likelier]))
-    if not len(likelier := likelier[parts[1:] == parts[0]]):
+    ways = _ways_of_failing(descent, np.vstack([point, likelier]))
+    if not len(likelier := likelier[(ways[1:] & ways[0]).any(1)]):
         return False
     start, ends = descent.located(point), descent.located(likelier)[:, None]
     shares = np.linspace(0, 1, 25)[:, None]
@@ -151,12 +159,18 @@ def _joined(descent: Descent, point: Array, likelier: Array) -> bool:
     return bool(descent.holds(np.hstack([turn, inwards]) + point - start).all(1).any())
 
 
-def _deciding_parts(descent: Descent, points: Array) -> Array:
-    """Which of the parts that `or` joins each point is on. Each is a way of failing of its own."""
-    if not descent.class_1:
-        return np.zeros(len(points))
-    margins = descent.scores.belief.part_margins(descent.scores.units(descent.to_scores(points)))
-    return torch.stack(list(margins.values())).argmax(0).cpu().numpy()
+def _ways_of_failing(descent: Descent, points: Array) -> Mask:
+    """`n x k`: the part of an `or` that each point is on, or for a yield the limits it breaks."""
+    belief, U = descent.scores.belief, descent.scores.units(descent.to_scores(points))
+    if descent.class_1:
+        margins = torch.stack(list(belief.part_margins(U).values()), 1).cpu().numpy()
+        return margins.argmax(1)[:, None] == np.arange(margins.shape[1])
+    if len(comparisons := belief.region.comparisons) < 2:
+        return np.ones((len(points), 1), dtype=bool)
+    values = belief.space.values(belief.space.from_unit(U))
+    values |= zip(belief.region.outputs, belief.output_bands(U)[1].T, strict=True)
+    broken = np.column_stack([np.resize((c.holds(values) == 0).cpu(), len(U)) for c in comparisons])
+    return broken | ~broken.any(1, keepdims=True)  # a failing run breaks no limit of its own
 
 
 def _is_sure(descent: Descent, point: Array) -> bool:
