@@ -170,3 +170,32 @@ def test_runs_outside_revised_ranges_are_counted_and_not_drawn():
     assert axes.get_xlim() == (0.5, 1)
     assert sorted(drawn_runs(axes).tolist()) == sorted(inside)
     assert f"{16 - len(inside)} runs outside" in axes.get_title()
+
+
+@pytest.mark.parametrize("huge", [1e30, -1.7e308])
+def test_a_stand_in_for_very_large_does_not_flatten_the_curve(huge):
+    study, x = Study({"a": (0, 1)}, limit=0.4, device="cpu"), np.linspace(0, 1, 12)
+    study.tell(x[:, None], np.where(x > 0.7, huge, x))
+    figure = study.plot()
+    figure.canvas.draw()
+    (axes,) = figure.axes
+    assert axes.get_ylim() == pytest.approx((0, 0.64), abs=0.2)
+    assert "beyond" in axes.get_ylabel()
+
+
+def test_a_narrow_input_is_written_in_full():
+    study = Study({"bore": (999.9, 1000.1), "pin": (499.99, 500.01)}, limit=1.0)
+    (axes,) = (figure := study.plot(inputs=["bore"], at={"pin": 500.004})).axes
+    figure.canvas.draw()
+    assert "1000.0" in ticks(axes.xaxis)
+    assert "pin = 500.004" in axes.get_title()
+
+
+def test_arguments_of_the_wrong_kind_are_named():
+    study = square_study()
+    with pytest.raises(TypeError, match="at must map inputs to values"):
+        study.plot(at=[0.5, 0.5])
+    with pytest.raises(TypeError, match="ax must be one Matplotlib Axes"):
+        study.plot(ax=np.array([None, None]))
+    with pytest.raises(ValueError, match="unknown input 2"):
+        study.plot(inputs=2)

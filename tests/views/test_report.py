@@ -1,4 +1,5 @@
 import base64
+import errno
 import html
 import json
 import math
@@ -7,6 +8,7 @@ import re
 import shutil
 import subprocess
 from html.parser import HTMLParser
+from pathlib import Path
 from xml.etree import ElementTree
 
 import matplotlib
@@ -15,7 +17,7 @@ import pytest
 from scipy import stats
 from support import SQUARE, ran, rand, run, square_study
 
-from torchmivor import Choice, Study
+from torchmivor import Choice, Distribution, Integer, Study
 from torchmivor._record.matching import Result
 from torchmivor._views import charts, wording
 
@@ -169,6 +171,105 @@ def test_a_poor_fit_and_a_failing_region_lower_trust():
         0.4, abs=0.08
     )
     assert "class is unknown" in summary
+
+
+def in_short(study):
+    return Page(study._repr_html_()).sections["head"]
+
+
+def told(bounds, simulator, count=12, **options):
+    study = Study(bounds, n_initial=count, n_candidates=1000, device="cpu", **options)
+    X = study.ask(count)
+    study.tell(X, simulator(*X.T))
+    return study
+
+
+def test_a_yield_gives_the_figures_and_the_points_of_its_rejects(tmp_path):
+    study = told({"a": stats.norm(), "b": stats.norm()}, lambda a, b: a, region="y < 2")
+    page = report(study, tmp_path)
+    for text in (page.sections["answer"], in_short(study)):
+        assert re.search(r"probability of failure is 0\.02\d+ .* the index is 2\.0\d", text)
+    assert "region of class 2" in page.sections["design-points"]
+
+
+def test_uniform_distributions_have_a_reliability_index():
+    uniform = Distribution("uniform", mean=0.5, std=0.2)
+    text = in_short(told({"a": uniform, "b": uniform}, lambda a, b: a + b, limit=1.4))
+    assert text.startswith("The probability")
+    assert "Reliability index 1.3" in text
+
+
+@pytest.mark.parametrize("noise", [False, True])
+def test_a_grid_that_was_run_in_full_is_exact_only_without_noise(noise):
+    study = Study({"a": Integer(1, 3), "b": Integer(1, 2)}, limit=4, noise=noise, device="cpu")
+    run(study, budget=6 if noise else 10)
+    study._dispatcher.remember("stop", {"reason": "exhausted", "n_runs": 6})
+    assert ("without their noise" in in_short(study)) == noise
+    assert ("<li>" in study._repr_html_()) == noise
+
+
+def test_a_goal_that_the_budget_cut_short_is_a_caution():
+    study = ran(14, lambda x: x[0] + x[1] + 0.1 * math.sin(7 * x[0]))
+    run(study, budget=14, tolerance=1.25e-6)
+    assert "tolerance of 0.000125 %" in in_short(study)
+    assert "has not converged" in in_short(study)
+    run(study, budget=14, acceptable=study.estimate().value)
+    assert "before it reached a decision" in in_short(study)
+    assert "not decided" in in_short(study)
+
+
+def test_runs_that_a_revision_left_out_show_no_class_and_keep_their_constants(tmp_path):
+    study = told(SQUARE | {"span": 4.0}, lambda a, b, span: a + b, 20, limit=1.4)
+    study.revise(bounds={"a": (0, 0.5), "b": (0, 0.5)})
+    assert "No run is in class 1, but for" in in_short(study)
+    study.revise(bounds={"span": 5.0})
+    assert "a b span output" in report(study, tmp_path).sections["runs"]
+
+
+@pytest.mark.filterwarnings("ignore:.*fail")
+def test_a_design_point_at_which_runs_fail_is_marked(tmp_path):
+    normals = {"a": stats.norm(), "b": stats.norm()}
+    study = told(normals, lambda a, b: 0.6 * a + 0.8 * b + 0 / (a < 0.8), 30, limit=3)
+    study.tell([[0, 4]], [3.2])
+    page = report(study, tmp_path)
+    assert "Runs fail at point 1" in page.sections["design-points"]
+    assert "where it can be known" in page.sections["answer"]
+
+
+def test_what_could_not_be_judged_is_not_made_up(tmp_path):
+    page = report(told(SQUARE, lambda a, b: 0 * a, limit=1), tmp_path)
+    assert "%" not in page.sections["importance"]
+    page = report(told(SQUARE, lambda a, b: 1.0 * (a > 0.5), limit=0.5), tmp_path)
+    assert "“output” is not checked" in page.sections["leave-one-out"]
+
+
+def test_tables_have_the_digits_that_a_narrow_input_needs(tmp_path):
+    bounds = {"bore": stats.norm(1000, 0.01), "b": stats.norm()}
+    study = told(bounds, lambda bore, b: bore, region="y > 1000.02")
+    study.tell([[1000.02000004, 0]], [1000.02000004])
+    page = report(study, tmp_path)
+    assert "bore 1000.02 " in page.sections["design-points"]
+    assert page.sections["runs"].endswith("told 1 1000.02 0 1000.02000004")
+    assert len(set(re.findall(r"(?:999|1000)\.\d+", page.sections["runs"]))) >= 13
+
+
+def test_many_columns_take_several_tables_so_that_they_print(tmp_path):
+    study = Study({f"x{i}": (0, 1) for i in range(25)}, limit=1, n_candidates=1000, device="cpu")
+    study.ask(1)
+    heads = re.findall(r"Run Chosen by Class (.*?) 1 ", report(study, tmp_path).sections["runs"])
+    assert [len(head.split()) for head in heads] == [9, 9, 8]
+    assert " ".join(heads).split() == [*study.names, "output"]
+
+
+def test_a_path_that_cannot_be_written_is_named(tmp_path, monkeypatch):
+    def refuse(path, *_, **__):
+        raise PermissionError(errno.EACCES, "Permission denied", str(path))
+
+    with pytest.raises(IsADirectoryError, match="name a file"):
+        square_study().report(f"{tmp_path}/reports/")
+    monkeypatch.setattr(Path, "write_text", refuse)
+    with pytest.raises(PermissionError, match=r"mine\.html"):
+        square_study().report(tmp_path / "mine.html")
 
 
 def test_a_wrong_path_is_refused_and_nothing_is_replaced(tmp_path):

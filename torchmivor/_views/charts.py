@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from torchmivor._answers.estimate import Estimate
 from torchmivor._answers.scores import Array
 from torchmivor._engine.dispatcher import Dispatcher
-from torchmivor._views import style
+from torchmivor._views import style, wording
 from torchmivor._views.findings import LARGE_ERROR
 
 # Each checkpoint is a fit and an estimate, so a long study gets fewer.
@@ -47,6 +47,7 @@ def draw_leave_one_out(
 ) -> None:
     """Each run's output against the prediction of a model that has not seen that run."""
     far = np.abs(errors) > LARGE_ERROR
+    observed, predicted = (y.clip(-style.LARGEST, style.LARGEST) for y in (observed, predicted))
     axes.plot(observed[~far], predicted[~far], "o", color=style.CURVE, markersize=3.5, alpha=0.7)
     if far.any():
         text = f"over {LARGE_ERROR:g} deviations off"
@@ -58,7 +59,7 @@ def draw_leave_one_out(
     axes.plot([low, high], [low, high], color=style.FAINT, linewidth=0.8, zorder=1)
     axes.set(xlim=(low, high), ylim=(low, high), ylabel="predicted without the run")
     axes.set_xlabel(style.label(f"{name}, as run"))
-    axes.locator_params(nbins=5)
-    axes.ticklabel_format(scilimits=(-3, 6))
+    axes.locator_params(nbins=5 if wording.digits_for((low, high), 1) < 3 else 3)
+    axes.ticklabel_format(scilimits=(-3, 6), useOffset=False)
     if limits or far.any():
         axes.legend(loc="upper left")

@@ -8,12 +8,16 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 from torch import Tensor
 
+from torchmivor._answers.scores import Array
 from torchmivor._views import style, wording
 from torchmivor._views.cuts import Cuts
 from torchmivor._views.marks import draw_runs
+from torchmivor._views.runs import limits_of
 from torchmivor._views.scales import Scale
 
 _POINTS = 2000
+# An output this many times larger than the limit and all lesser outputs stands for "very large".
+_OFF_SCALE = 1e10
 
 
 def draw_curves(axes: Axes, cuts: Cuts, scale: Scale, outputs: Sequence[str]) -> list[Any]:
@@ -37,11 +41,13 @@ def draw_curves(axes: Axes, cuts: Cuts, scale: Scale, outputs: Sequence[str]) ->
             handles += shade(belief.failing(U) > 0.5, **style.FAILING_AREA)
     if cuts.space.constrained:
         handles += shade(~cuts.space.allowed(U), zorder=1.1, **style.FORBIDDEN_AREA)
-    for output, limit, _ in (c.threshold for c in region.comparisons if c.threshold):
-        if output in outputs:
-            handles.append(axes.axhline(limit, color=style.BOUNDARY, linestyle="--", label="limit"))
+    limits = [limit for output in outputs for limit in limits_of(cuts.dispatcher, output)]
+    for limit in limits:
+        handles.append(axes.axhline(limit, color=style.BOUNDARY, linestyle="--", label="limit"))
+    results = [np.array([run.outputs.get(name, np.nan) for run in cuts.runs]) for name in outputs]
+    view = _view(results, limits)
     if belief is not None and outputs:
-        bands = belief.output_bands(U).cpu().numpy()
+        bands = belief.output_bands(U).cpu().numpy().clip(*view)
         for i, (output, name) in enumerate(zip(outputs, names, strict=True)):
             low, middle, high = bands[..., region.outputs.index(output)]
             colour, alone = style.nth_line(i)["color"], len(outputs) == 1
@@ -51,10 +57,24 @@ def draw_curves(axes: Axes, cuts: Cuts, scale: Scale, outputs: Sequence[str]) ->
             handles.append(axes.fill_between(x, low, high, color=colour, label="95 % band", **look))
     elif belief is not None:
         handles += axes.plot(x, belief.failing(U).cpu(), color=style.CURVE, label="prediction")
-    for output in outputs:
-        y = np.array([run.outputs.get(output, np.nan) for run in cuts.runs])
-        handles += draw_runs(axes, cuts, places, y)
+    for y in results:
+        handles += draw_runs(axes, cuts, places, np.where(np.isinf(y), y, y.clip(*view)))
+    if view[1] < style.LARGEST:
+        axes.set_ylim(view)
+        axes.set_ylabel(f"{axes.get_ylabel()}\n(values on the edge lie beyond it)")
     if not outputs:
         y = np.array([{"done": 0.0, "failed": 1.0}.get(run.status, np.nan) for run in cuts.runs])
         handles += draw_runs(axes, cuts, places, y)
     return handles
+
+
+def _view(results: Sequence[Array], limits: Sequence[float]) -> tuple[float, float]:
+    """The values to show, without those such as 1e30 that would flatten all the others."""
+    values = np.concatenate([[], *results])
+    sizes = np.sort(np.abs(values[np.isfinite(values)])).clip(max([1.0, *map(abs, limits)]))
+    # Fewer than three runs set no scale.
+    if not len(leaps := 2 + np.flatnonzero(sizes[3:] / _OFF_SCALE > sizes[2:-1])):
+        return -style.LARGEST, style.LARGEST
+    usual = np.append(values[np.abs(values) <= sizes[leaps[0]]], limits)
+    room = 0.2 * (np.ptp(usual) or sizes[leaps[0]])
+    return usual.min() - room, usual.max() + room

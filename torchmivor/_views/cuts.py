@@ -1,6 +1,6 @@
 """Cuts through the domain that all pass through one anchor point."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from torchmivor._engine.dispatcher import Dispatcher
 from torchmivor._support.checks import finite_number, unknown
 from torchmivor._views import style, wording
 from torchmivor._views.runs import belief_if_any, within_ranges
-from torchmivor._views.scales import Scale, quantiles
+from torchmivor._views.scales import Scale, point_texts, quantiles
 
 # Every pair gets a panel: 6 panels by default, 15 at most.
 _USUAL_INPUTS, _MOST_INPUTS = 4, 6
@@ -76,7 +76,8 @@ class Cuts:
         """The inputs to show: those named, or else those along which the margin is steepest."""
         varying = list(self.space.random_names)
         if inputs is not None:
-            chosen = [inputs] if isinstance(inputs, str) else list(inputs)
+            several = isinstance(inputs, Iterable) and not isinstance(inputs, str)
+            chosen: list[Any] = list(inputs) if several else [inputs]
             for name in chosen:
                 self._column(name)
                 if name not in varying:
@@ -108,10 +109,10 @@ class Cuts:
 
     def caption(self, panels: Sequence[Sequence[str]]) -> str:
         """What a picture leaves out, ready for Matplotlib."""
-        values, lines = self.space.named(tuple(self.anchor.tolist())), []
+        values, lines = point_texts(self.space, self.anchor, 3), []
         held = [name for name in self.space.random_names if any(name not in p for p in panels)]
         if held:
-            texts = [f"{name} = {wording.number(values[name], 3)}" for name in held]
+            texts = [f"{name} = {values[name]}" for name in held]
             listed = ", ".join(texts[:_MOST_IN_CAPTION] + ["…"] * (len(held) > _MOST_IN_CAPTION))
             lines += ["Runs are projected. The region is cut through", style.label(listed, 70, 400)]
         if self.n_outside:

@@ -4,13 +4,15 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from torchmivor._answers.scores import Array
+from torchmivor._domain.inputs.distributions import Continuous
 from torchmivor._engine.dispatcher import Dispatcher
 from torchmivor._views.runs import belief_if_any, within_ranges
-from torchmivor._views.wording import counted, number, output_name, percent, question, share
+from torchmivor._views.wording import counted, index, number, output_name, percent, question, share
 
 LARGE_ERROR = 3.0
 """A leave-one-out error of this many deviations has a chance of 0.3 % under the model."""
@@ -48,13 +50,17 @@ class Fit:
     @property
     def fault(self) -> str | None:
         if self.explained < _LEAST_EXPLAINED:
-            return f"it predicts {percent(max(self.explained, 0))} of the variance"
+            return f"it predicts {int(100 * max(self.explained, 0))}\u00a0% of the variance"
         if self.n_large > max(1, _MOST_LARGE * len(self.errors)):
             return (
                 f"{self.n_large} of {len(self.errors)} runs are over {LARGE_ERROR:g} of its "
                 "deviations off, so the interval may be too narrow"
             )
         return None
+
+
+def _tolerance(tolerance: float) -> str:
+    return f"the tolerance of {100 * tolerance:.6g}\u00a0%"
 
 
 class Findings:
@@ -68,7 +74,9 @@ class Findings:
         self._n_settled = len(self.runs) - self.counts["pending"]
         self.classes = dispatcher.analyst.classes(self.runs).numpy()
         # Over plain ranges a share is no probability, and has no reliability index.
-        self.probabilistic = bool(self.space.weighted_axes)
+        self.probabilistic = bool(self.space.weighted_axes) or any(
+            isinstance(axis, Continuous) for axis in self.space.inputs.values()
+        )
 
     @cached_property
     def fits(self) -> list[Fit]:
@@ -81,8 +89,23 @@ class Findings:
         return fits
 
     @property
+    def unfitted(self) -> list[str]:
+        """The outputs that have no leave-one-out fit to show."""
+        fitted, outputs = {fit.output for fit in self.fits}, self.dispatcher.settings.region.outputs
+        return [output_name(self.dispatcher, name) for name in outputs if name not in fitted]
+
+    @cached_property
+    def exact(self) -> bool:
+        """Whether every possible point has shown its class, so that nothing rests on a model."""
+        if self.belief is None or self.dispatcher.settings.noise:
+            return False
+        return len(self.belief.U.unique(dim=0)) >= self.space.size
+
+    @property
     def error(self) -> float:
         """The misclassified share over that of the rarer class, to which a tolerance refers."""
+        if self.exact:
+            return 0.0
         if self.estimate is None or not 0 < (value := self.estimate.value) < 1:
             return math.inf
         return self.estimate.region_error * value / min(value, 1 - value)
@@ -92,20 +115,27 @@ class Findings:
         """The index and its interval, under distributions."""
         if self.estimate is None or not self.probabilistic:
             return None
-        indices = (self.estimate.reliability_index, *self.estimate.reliability_interval)
-        index, low, high = (f"{x:.2f}".replace("inf", "∞").replace("-", "−") for x in indices)
-        return index, f"{low} to {high}"
+        low, high = map(index, self.estimate.reliability_interval)
+        return index(self.estimate.reliability_index), f"{low} to {high}"
+
+    @property
+    def other_side(self) -> str | None:
+        """For a yield, the figures that a reader expects: those of the rejects."""
+        if (estimate := self.estimate) is None or not self.probabilistic or estimate.value <= 0.5:
+            return None
+        value, low, high = (share(1 - x) for x in (estimate.value, estimate.upper, estimate.lower))
+        return (
+            "The index is negative because the condition holds more often than not. If failure is "
+            f"where it does not hold, the probability of failure is {value} ({low} to {high}), and "
+            f"the index is {index(-estimate.reliability_index)}."
+        )
 
     @property
     def tally(self) -> str:
         words = {"done": "successful", "failed": "failed", "pending": "pending"}
         return ", ".join(f"{n:,} {words[kind]}" for kind, n in self.counts.items() if n) or "none"
 
-    @property
-    def goal_met(self) -> bool:
-        return self._stop().get("reason") in ("tolerance", "decided", "exhausted")
-
-    def _stop(self) -> dict[str, float | str | None]:
+    def _stop(self) -> dict[str, Any]:
         """The last stop, if nothing has been run since."""
         stop = self.dispatcher.log.notes.get("stop") or {}
         return stop if stop.get("n_runs") == self._n_settled else {}
@@ -120,14 +150,14 @@ class Findings:
             return "The study has not started."
         match stop:
             case {"reason": "tolerance", "tolerance": float(tolerance)}:
-                return (
-                    f"{after}, with its region error below the tolerance of {percent(tolerance)}."
-                )
+                return f"{after}, with its region error below {_tolerance(tolerance)}."
             case {"reason": "decided", "acceptable": float(acceptable)} if self.estimate:
                 side = "below" if self.estimate.value < acceptable else "above"
-                return f"{after}, with its interval {side} the acceptable {number(acceptable)}."
+                return f"{after}, with its interval {side} the acceptable {number(acceptable, 12)}."
             case {"reason": "budget", "tolerance": float(tolerance)}:
-                return f"{after}, its budget, before it met the tolerance of {percent(tolerance)}."
+                return f"{after}, its budget, before it met {_tolerance(tolerance)}."
+            case {"reason": "budget", "acceptable": float()}:
+                return f"{after}, its budget, before it reached a decision."
             case {"reason": "budget"}:
                 return f"{after}, because that was its budget."
             case {"reason": "exhausted"}:
@@ -143,24 +173,38 @@ class Findings:
         return [*self._about_the_answer(), *self._about_failures(), *self._about_the_record()]
 
     def _about_the_answer(self) -> Iterator[str]:
-        if (estimate := self.estimate) is None:
+        if (estimate := self.estimate) is None or self.belief is None or self.exact:
             return
-        if self._stop().get("reason") == "exhausted":
-            return  # nothing rests on a model
-        if len(seen := set(self.classes[~np.isnan(self.classes)].tolist())) < 2:
+        stop = self._stop()
+        goal_met = stop.get("reason") in ("tolerance", "decided")
+        if not self.belief.both_classes_seen:
+            missing = 2 if self.belief.in_class_1.any() else 1
+            listed = float(missing == 1) in self.classes  # the table of runs would contradict it
+            but = ", but for chance failures or runs that a revision left out" if listed else ""
             yield (
-                f"No run is in class {2 if 1 in seen else 1}. The boundary has not been seen, so "
+                f"No run is in class {missing}{but}. The boundary has not been seen, so "
                 "the answer rests on the model's extrapolation: read the interval, not the value."
             )
-        elif not self.goal_met and _ROUGH < self.error < math.inf:
+        elif not goal_met and self.error > min(stop.get("tolerance") or _ROUGH, _ROUGH):
+            error = percent(self.error) if self.error < math.inf else "unknown"
             yield (
-                f"The study has not converged: its region error is {percent(self.error)}"
-                ". More runs would narrow the interval."
+                f"The study has not converged: its region error is {error}. "
+                "More runs would narrow the interval."
+            )
+        if not goal_met and stop.get("acceptable"):
+            yield (
+                "It is not decided on which side of the acceptable "
+                f"{number(stop['acceptable'], 12)} the answer lies."
             )
         if not estimate.challenged:
             yield (
-                "The answer has not been challenged: no runs have yet looked for a region that the "
-                "model has missed. Run with a tolerance until the study stops."
+                "The answer has not been challenged, or not to the end, so the model may have "
+                "missed a region. Run with a tolerance until the study stops."
+            )
+        if self.dispatcher.settings.noise:
+            yield (
+                "The outputs are noisy. The answer is for the outputs without their noise, and "
+                "its interval tends to be too narrow."
             )
         for fit in self.fits:
             if fit.fault:
@@ -178,7 +222,10 @@ class Findings:
             text = f"{failed}, and runs fail on a share of {share(self.estimate.failing)}."
             if self.estimate.unknown:
                 unknown = share(self.estimate.unknown)
-                text += f" The class is unknown on {unknown}; the interval allows for either."
+                text += (
+                    f" The class is unknown on {unknown}. The interval allows for either class "
+                    "there, the value extrapolates, and the region error leaves that part out."
+                )
             elif self.dispatcher.settings.region.uses_failed:
                 text += " The question says how they count."
             yield text

@@ -15,6 +15,7 @@ from torchmivor._engine.dispatcher import Dispatcher
 from torchmivor._views import charts, plots, wording
 from torchmivor._views.cuts import Cuts
 from torchmivor._views.findings import Fit
+from torchmivor._views.runs import limits_of
 
 # Inches, at which 10-point text is still legible on a phone.
 _PANEL = (4.2, 3.5)
@@ -73,8 +74,7 @@ def region(cuts: Cuts, inputs: Sequence[str], design_points: Array) -> list[Pict
 
 
 def leave_one_out(dispatcher: Dispatcher, fit: Fit) -> Picture:
-    thresholds = (c.threshold for c in dispatcher.settings.region.comparisons if c.threshold)
-    limits = [limit for output, limit, _ in thresholds if output == fit.output]
+    limits = limits_of(dispatcher, fit.output)
     figure = Figure(_PANEL, layout="constrained")
     columns = fit.observed, fit.predicted, fit.errors
     charts.draw_leave_one_out(figure.add_subplot(), fit.name, *columns, limits)

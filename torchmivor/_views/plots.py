@@ -27,6 +27,8 @@ def plot(
 ) -> Figure:
     if kind not in ("region", "estimate"):
         raise unknown("kind of plot", kind, ["region", "estimate"])
+    if ax is not None and not isinstance(ax, Axes):
+        raise TypeError(f"ax must be one Matplotlib Axes; got {type(ax).__name__}")
     if kind == "estimate":
         history = charts.history(dispatcher)
         figure, (axes,) = _canvas(1, ax)
@@ -35,7 +37,9 @@ def plot(
     space = dispatcher.space
     if cells and (space.d > 2 or space.has_names):
         raise ValueError("cells can be drawn only in a study that has one or two numeric inputs")
-    cuts = Cuts(dispatcher, at or {})
+    if at is not None and not hasattr(at, "items"):
+        raise TypeError(f"at must map inputs to values, such as {{'load': 2.5}}; got {at!r}")
+    cuts = Cuts(dispatcher, {} if at is None else at)
     panels = panels_of(cuts, cuts.choose(inputs), together=ax is not None)
     figure, panel_axes = _canvas(len(panels), ax)
     handles = []

@@ -3,6 +3,7 @@
 import os
 import platform
 import secrets
+from contextlib import suppress
 from datetime import datetime
 from importlib import metadata
 from pathlib import Path
@@ -11,14 +12,17 @@ from typing import Any
 import numpy as np
 
 import torchmivor
-from torchmivor._answers.design_points import design_points_and_distances
+from torchmivor._answers.design_points import class_1_is_usual, design_points_and_distances
 from torchmivor._answers.importance import importance
+from torchmivor._domain.inputs import Range
 from torchmivor._engine.dispatcher import Dispatcher
 from torchmivor._engine.settings import describe_strategy
 from torchmivor._views import pictures, wording
 from torchmivor._views.cuts import Cuts
 from torchmivor._views.findings import Findings
 from torchmivor._views.pages import render
+from torchmivor._views.runs import limits_of
+from torchmivor._views.scales import input_digits, point_texts
 
 # Three inputs make three maps, which with their legend fill two rows.
 _MAPPED_INPUTS = 3
@@ -26,6 +30,8 @@ _MAPPED_INPUTS = 3
 _LEAST_MAPPED = 0.01
 # A solver may print pages. The record and `export` keep the whole message.
 _LONGEST_MESSAGE = 400
+# More columns than these are not legible on paper, so the runs then take several tables.
+_MOST_COLUMNS = 12
 _LIBRARIES = ("torch", "botorch", "gpytorch", "numpy", "scipy")
 
 
@@ -39,14 +45,17 @@ def write(dispatcher: Dispatcher, path: str | os.PathLike[str]) -> Path:
     try:
         draft.write_text(page, encoding="utf-8")
         draft.replace(file)
+    except OSError as error:  # it would name the draft, which the user has never heard of
+        raise OSError(error.errno, error.strerror, str(file)) from None
     finally:
-        draft.unlink(missing_ok=True)
+        with suppress(OSError):
+            draft.unlink()
     return file
 
 
 def _destination(path: str | os.PathLike[str]) -> Path:
     file = Path(path).expanduser().resolve()
-    if file.is_dir():
+    if file.is_dir() or os.fspath(path).endswith(("/", os.sep)):
         raise IsADirectoryError(f"{file} is a folder; name a file, such as report.html")
     if not file.parent.is_dir():
         raise FileNotFoundError(f"cannot write the report: there is no folder {file.parent}")
@@ -71,6 +80,7 @@ def _page(dispatcher: Dispatcher) -> str:
         convergence=findings.estimate and pictures.convergence(dispatcher),
         fits=[(fit, pictures.leave_one_out(dispatcher, fit)) for fit in findings.fits],
         inputs={name: str(axis) for name, axis in space.inputs.items()},
+        has_ranges=any(isinstance(axis, Range) for axis in space.inputs.values()),
         domain=space.describe(),
         **_runs(findings),
         revisions=notes.get("revisions", []),
@@ -84,10 +94,15 @@ def _answers(findings: Findings) -> dict[str, Any]:
     dispatcher, space = findings.dispatcher, findings.space
     points, distances = np.empty((0, space.n_columns)), np.empty(0)
     shares: dict[str, float] = {}
-    if findings.belief is not None:
+    usual, unknown = False, []
+    if (belief := findings.belief) is not None:
         sample = dispatcher.analyst.sample()
-        found, distances = design_points_and_distances(findings.belief, sample)
-        points, shares = found.cpu().numpy(), importance(findings.belief, sample)
+        found, distances = design_points_and_distances(belief, sample)
+        points, usual = found.cpu().numpy(), class_1_is_usual(belief, sample)
+        if len(found):
+            unknown = belief.scores(space.to_unit(found)).unknown.tolist()
+        if len(found) or belief.informed:  # else the shares are equal, for want of any slope
+            shares = importance(belief, sample)
     named = [space.named(point) for point in points.tolist()]
     ranked = sorted(space.random_names, key=lambda name: -shares.get(name, 0))
     mapped = ranked[:2] + [n for n in ranked[2:_MAPPED_INPUTS] if shares.get(n, 1) >= _LEAST_MAPPED]
@@ -95,12 +110,14 @@ def _answers(findings: Findings) -> dict[str, Any]:
     cuts = Cuts(dispatcher, named[0] if named else {}, in_view=points)
     cut = len(space.random_names) > 2
     return {
-        "design_points": named,
+        "design_points": [point_texts(space, point, 4) for point in points],
+        "design_class": 2 if usual else 1,
+        "extrapolated": [rank for rank, hidden in enumerate(unknown, 1) if hidden],
         "distances": distances.tolist(),
         "importance": {name: shares[name] for name in ranked} if shares else {},
         # In a cut, the other design points lie off the page.
         "region": pictures.region(cuts, mapped, points[:1] if cut else points) if cuts.runs else [],
-        "cut_through": space.named(cuts.anchor.tolist()) if cut else None,
+        "cut_through": point_texts(space, cuts.anchor, 3) if cut else None,
         "n_outside": cuts.n_outside,
     }
 
@@ -109,20 +126,35 @@ def _runs(findings: Findings) -> dict[str, Any]:
     dispatcher, space = findings.dispatcher, findings.space
     stored = (name for run in findings.runs for name in run.outputs)
     outputs = list(dict.fromkeys([*dispatcher.settings.region.outputs, *stored]))
-    rows = []
-    for run, in_class_1 in zip(findings.runs, findings.classes.tolist(), strict=True):
-        point = space.named(run.x)
-        values = [point[name] for name in space.random_names] + [*map(run.outputs.get, outputs)]
-        rows.append(
-            {
-                "run": run,
-                "class": {1: "1", 0: "2"}.get(in_class_1, ""),
-                "cells": [wording.number(value) for value in values],
-                "message": wording.shortened(run.reason or "", _LONGEST_MESSAGE),
-            }
+    points, digits = [space.named(run.x) for run in findings.runs], input_digits(space, 5)
+    columns = []
+    for i, (name, axis) in enumerate(space.inputs.items()):
+        # A constant may have had other values before a revision.
+        if not axis.constant or any(run.x[i] != axis.low for run in findings.runs):
+            columns.append((name, [wording.number(x[name], digits[name]) for x in points]))
+    for name in outputs:
+        values, limits = (
+            [run.outputs.get(name) for run in findings.runs],
+            limits_of(dispatcher, name),
         )
-    names = [wording.output_name(dispatcher, name) for name in outputs]
-    return {"columns": [*space.random_names, *names], "rows": rows}
+        shown = wording.digits_for((value for value in values if value is not None), 5)
+        cells = [wording.number(value, shown, limits) for value in values]
+        columns.append((wording.output_name(dispatcher, name), cells))
+    rows = [
+        {
+            "run": run,
+            "class": {1: "1", 0: "2"}.get(in_class_1, ""),
+            "cells": [cells[i] for _, cells in columns],
+            "message": wording.shortened(run.reason or "", _LONGEST_MESSAGE),
+        }
+        for i, (run, in_class_1) in enumerate(zip(findings.runs, findings.classes, strict=True))
+    ]
+    tables = np.array_split(np.arange(len(columns)), -(-len(columns) // _MOST_COLUMNS))
+    return {
+        "columns": [name for name, _ in columns],
+        "tables": [slice(table[0], table[-1] + 1) for table in tables],
+        "rows": rows,
+    }
 
 
 def _record(dispatcher: Dispatcher) -> dict[str, Any]:

@@ -17,6 +17,11 @@ def within_ranges(space: Space, X: Tensor) -> Tensor:
     """Which points the inputs can take at present. A revision may have left runs outside."""
     inside = torch.ones_like(X[:, 0], dtype=torch.bool)
     for axis, column in zip(space.inputs.values(), X.unbind(1), strict=True):
-        x, (low, high) = axis.exact(column) if axis.levels else column, axis.limits
-        inside &= (x >= low) & (x <= high)
+        inside &= axis.contains(column)
     return inside
+
+
+def limits_of(dispatcher: Dispatcher, output: str) -> list[float]:
+    """The numbers with which the question compares an output."""
+    thresholds = (c.threshold for c in dispatcher.settings.region.comparisons if c.threshold)
+    return [limit for name, limit, _ in thresholds if name == output]

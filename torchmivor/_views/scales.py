@@ -23,6 +23,21 @@ def quantiles(space: Space, scores: Array) -> Array:
     return space.from_unit(space.unit_from_scores(W)).numpy()
 
 
+def input_digits(space: Space, least: int) -> dict[str, int]:
+    """The digits that each input's spread calls for. A discrete one's values are not rounded."""
+    columns = quantiles(space, np.array([-1.0, 1.0])).T.tolist()
+    return {
+        name: 12 if axis.levels else wording.digits_for(column, least)
+        for (name, axis), column in zip(space.inputs.items(), columns, strict=True)
+    }
+
+
+def point_texts(space: Space, x: Array, least: int) -> dict[str, str]:
+    """The value of each input that varies."""
+    values, digits = space.named(tuple(x.tolist())), input_digits(space, least)
+    return {name: wording.number(values[name], digits[name]) for name in space.random_names}
+
+
 class Scale:
     """Places an input's values. Those of a choice get a band each, in the order of its values.
 
@@ -106,7 +121,7 @@ class Scale:
         axes.set(**{f"{side}label": style.label(self.name), f"{side}lim": self.ends.tolist()})
         if self.listed is not None:
             names, values = self.input.names, self.listed.tolist()
-            texts = [names[int(x)] if names else wording.number(x) for x in values]
+            texts = [names[int(x)] if names else wording.number(x, 12) for x in values]
             every = -(-len(texts) // _MOST_TICKS)
             labels = [style.label(text, 20, 20) for text in texts[::every]]
             slanted = side == "x" and len(labels) * max(map(len, labels)) > 30
@@ -125,5 +140,7 @@ class Scale:
                 ruler.set_major_formatter("{x:g}")
         else:
             whole = bool(self.input.levels)
-            ruler.set_major_locator(MaxNLocator(6, steps=[1, 2, 2.5, 5, 10], integer=whole))
-            axes.ticklabel_format(axis=side, scilimits=(-3, 6))  # type: ignore[arg-type]
+            # Labels are written in full, as an offset in the corner is easily overlooked.
+            bins = 6 if side == "y" or wording.digits_for(self.ends, 1) < 3 else 3
+            ruler.set_major_locator(MaxNLocator(bins, steps=[1, 2, 2.5, 5, 10], integer=whole))
+            axes.ticklabel_format(axis=side, scilimits=(-3, 6), useOffset=False)  # type: ignore[arg-type]

@@ -15,6 +15,8 @@ FAILING_AREA: dict[str, Any] = {
     "label": "runs fail",
 }
 FORBIDDEN_AREA: dict[str, Any] = {"color": FORBIDDEN, "label": "not allowed"}
+LARGEST = 1e300
+"""Matplotlib's ticks overflow near the largest float."""
 _COLOURS = (CURVE, "#009E73", "#CC79A7", "#000000", "#56B4E9")
 _DASHES = ("--", "-.", ":", "-")
 # A longer label would squeeze the picture out of its figure.

@@ -2,11 +2,13 @@
 
 import math
 import re
+from collections.abc import Iterable, Sequence
 
 from torchmivor._engine.dispatcher import Dispatcher
 
 # Control characters and lone surrogates, as in a solver's raw output, are not valid in a page.
 _UNPRINTABLE = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
+_ALL_DIGITS = 15
 _SUPERSCRIPT = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
@@ -38,12 +40,27 @@ def question(dispatcher: Dispatcher) -> str:
     return f"{output_name(dispatcher, settings.region.outputs[0])} {side} {settings.limit:.12g}"
 
 
-def number(value: float | str | None, digits: int = 5) -> str:
-    """A value for a table. Names and whole-numbered inputs are left as they are."""
+def digits_for(values: Iterable[float], least: int) -> int:
+    """Enough digits to show how values differ, as those of 1000 ± 0.01 do only in the sixth."""
+    ordered = sorted(filter(math.isfinite, values))
+    if not ordered:
+        return least
+    low, high = ordered[len(ordered) // 4], ordered[-1 - len(ordered) // 4]
+    if not 0 < high - low < math.inf:
+        return least
+    shared = math.floor(math.log10(max(abs(low), abs(high)) / (high - low)))
+    return min(least + max(shared, 0), _ALL_DIGITS)
+
+
+def number(value: float | str | None, digits: int = 5, limits: Sequence[float] = ()) -> str:
+    """A value for a table, never rounded onto or across a limit. Names and ints are kept."""
     if value is None or isinstance(value, str | int):
         return "" if value is None else str(value)
-    text = f"{value:.{digits}g}"
-    return f"{float(text):.0f}" if 10**digits <= abs(float(text)) < 1e7 else text
+    for shown in range(digits, _ALL_DIGITS + 3):
+        rounded = float(text := f"{value:.{shown}g}")
+        if all((rounded < x, rounded > x) == (value < x, value > x) for x in limits):
+            break
+    return f"{rounded:.0f}" if 10**shown <= abs(rounded) < 1e7 else text
 
 
 def share(value: float) -> str:
@@ -56,5 +73,13 @@ def share(value: float) -> str:
     return f"{value:.{min(2 - math.floor(math.log10(min(value, 1 - value))), 16)}f}"
 
 
+def index(value: float) -> str:
+    """A reliability index."""
+    return f"{value:z.2f}".replace("inf", "∞").replace("-", "−")
+
+
 def percent(value: float) -> str:
+    """An estimated share. No model is so sure as to call an error 0, or 0.0005 %."""
+    if value < 0.001:
+        return "<\u00a00.1\u00a0%"
     return f"{100 * value:{'.2g' if value < 0.1 else ',.0f'}}\u00a0%"
