@@ -402,3 +402,26 @@ def test_a_mangled_file_is_read_or_refused_in_one_short_line():
             assert message.startswith("in.csv")
             assert len(message) < 300
     assert 100 < refused < 400
+
+
+@pytest.mark.parametrize(
+    "summary",
+    [
+        "Max,400,0.4,9",
+        "minimum:,100,0.1,1",
+        "Median,300,0.2,3",
+        "Std. dev.,153,0.153,4.16",
+        "Mean value,267,0.233,4.33",
+    ],
+)
+def test_any_row_of_statistics_is_refused(summary):
+    text = "case,Größe,b,y\nA,100,0.4,1\nB,300,0.2,3\nC,400,0.1,9\n"
+    with pytest.raises(ValueError, match="line 5: it sums up the rows above"):
+        tell(text + summary)
+    assert len(tell(text + "max,401,0.4,9").results) == 4
+
+
+def test_a_column_that_may_have_another_decimal_mark_is_named():
+    with pytest.warns(UserWarning, match="line 3: '4.125' was read as 4125"):
+        tell("Größe;b;y\n1;0,5;3\n2;0,5;4.125\n")
+    assert rows(tell("Größe;b;y\n1;0,5;3,5\n2;0,5;4.125\n"))[1] == (2, 0.5, 4125)

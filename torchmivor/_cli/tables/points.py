@@ -1,6 +1,7 @@
 """A table's rows as a study's points."""
 
 import unicodedata
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
@@ -65,7 +66,21 @@ def table_mark(table: Table, reading: Reading) -> str | None:
             f"{table.place(doubtful[0])}: the mark in {doubtful[1]!r} may separate "
             "decimals or thousands; pass --decimal point or --decimal comma"
         )
+    if mark is not None:
+        _warn_of_other_marks(table, [i for i in numeric if i is not None], mark)
     return mark
+
+
+def _warn_of_other_marks(table: Table, columns: Sequence[int], mark: str) -> None:
+    """A column that was pasted in from a solver may have a decimal mark of its own."""
+    for i in columns:
+        own, doubtful = decimal_mark(column_cells(table.rows, [i]), semicolons=mark == ",")
+        if own is None and doubtful and mark not in doubtful[1]:
+            warnings.warn(
+                f"{table.place(doubtful[0])}: {doubtful[1]!r} was read as "
+                f"{number(doubtful[1], mark):g}, as other columns have the decimal mark {mark!r}",
+                stacklevel=2,
+            )
 
 
 def points_in(table: Table, space: Space, mark: str, outside: Outside | None) -> Tensor:

@@ -6,10 +6,11 @@ import warnings
 from collections import Counter
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
-from torchmivor._cli.tables.cells import FAILED, decimal_mark, is_error, number, why_no_number
+from torchmivor._cli.tables.cells import FAILED, Cell, decimal_mark, is_error, number, why_no_number
 from torchmivor._cli.tables.files import read_table
 from torchmivor._cli.tables.points import Outside, column_cells, points_in, table_mark, wanted_for
 from torchmivor._cli.tables.table import Reading, Row, Table
@@ -24,7 +25,12 @@ _MAX_ROWS = 10 * MAX_RUNS  # a plan may list many rows that have no result yet
 # Columns that number the rows: Dakota's, pandas', and people's.
 _COUNTERS = re.compile(r"%? ?(eval id|interface)|unnamed: \d+|index|id|n[or]\.?|row|")
 _PREDICTIONS = re.compile(r"(in class 1|probability)( \(2\))*|predicted .*|deviation( .*)?")
-_SUMMARY = re.compile(r"(total|sum(me)?|mean|average|avg|mittelwert|moyenne|media)[.:]?", re.I)
+_SUMMARY = re.compile(
+    r"(grand |sub)?(total|sum(me)?|mean|average|avg|mittelwert|moyenne|median?|m(in|ax)(imum)?"
+    r"|st(an)?d(ard)?\.? ?(dev(iation)?)?|stdev|sd|standardabweichung)( values?)?[.:]?",
+    re.IGNORECASE,
+)
+_STATISTICS = (np.ma.mean, np.ma.sum, np.ma.median, np.ma.std, partial(np.ma.std, ddof=1))
 _SUMMARY_ROUNDING = 0.005  # three digits
 
 
@@ -66,7 +72,7 @@ def read_results(
             note = {title: str(cells[at[0]]) or None for title, at in notes.items()}
             reason = note.get("failure_reason") or _reason(table, outputs, values)
             results.append(Result(tuple(x), values, reason, note.get("model_version")))
-            if any(isinstance(cell, str) and _SUMMARY.fullmatch(cell) for cell in cells):
+            if any(_names_summary(table, cell) for cell in cells):
                 _refuse_summary(table.place(line), results, outputs)
     return Told(results, len(table.rows) - len(results), list(further))
 
@@ -82,15 +88,27 @@ def _needed(table: Table, rows: list[Row], title: str, mark: str) -> Iterator[tu
             raise ValueError(f"{table.place(line)}: {title} {why}{hint}")
 
 
+def _names_summary(table: Table, cell: Cell) -> bool:
+    """A choice such as "max" names a level, and not the row."""
+    return (
+        isinstance(cell, str) and bool(_SUMMARY.fullmatch(cell)) and not table.wanted.is_word(cell)
+    )
+
+
 def _refuse_summary(place: str, results: list[Result], outputs: Collection[str]) -> None:
-    """A row of means lies within the bounds, and so would pass for a run."""
+    """A row of means or maxima lies within the bounds, and so would pass for a run."""
     rows = np.array([[*r.x, *(r.outputs.get(name, np.nan) for name in outputs)] for r in results])
     above = np.ma.masked_invalid(rows[:-1])
-    if len(above) > 1 and any(
-        np.ma.allclose(rows[-1], summary, rtol=_SUMMARY_ROUNDING, atol=0)
-        for summary in (above.mean(0), above.sum(0))
+    if len(above) < 2:
+        return
+    summaries = [statistic(above, axis=0) for statistic in _STATISTICS]
+    # A load case may be called "max", so an extreme must be met exactly.
+    if any(np.ma.allequal(rows[-1], extreme) for extreme in (above.min(0), above.max(0))) or any(
+        np.ma.allclose(rows[-1], summary, rtol=_SUMMARY_ROUNDING, atol=0) for summary in summaries
     ):
-        raise ValueError(f"{place}: it sums up the rows above, and is no run; remove it")
+        raise ValueError(
+            f"{place}: it sums up the rows above; remove it, or relabel it if it is a run"
+        )
 
 
 def _reason(table: Table, outputs: Mapping[str, str], values: Mapping[str, float]) -> str | None:
