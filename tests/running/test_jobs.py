@@ -401,3 +401,12 @@ def test_jobs_in_a_folder_of_the_users_are_found_without_naming_it():
     Path("go").touch()
     run(study, gated(None), budget=1)
     assert (len(started()), study.y.tolist()) == (2, [study.runs[0].x[0]])
+
+
+@needs_slurm
+def test_a_job_that_will_not_start_is_named():
+    study, held = study_of(), gated(Slurm(["--hold"], poll=0.001))
+    with pytest.warns(UserWarning, match=r"will not start as it is \(JobHeld"):  # noqa: PT031
+        run(study, held, budget=1, detach=True)
+        run(study, held, budget=1, detach=True)
+    study.cancel([study.runs[0].x])

@@ -449,3 +449,11 @@ def test_a_mended_pattern_never_reads_the_folder_of_another_study():
 def test_the_blanks_around_an_output_hide_no_match(pattern, printed):
     Path("stdout.log").write_text(printed)
     assert Reader(pattern=pattern).read(Path()) == 2.5
+
+
+def test_renaming_an_output_hides_no_edit_of_its_pattern(started):
+    started.revise(region="stress > 0.5", output="stress")
+    with pytest.raises(ValueError, match="the pattern of stress was edited"):
+        run(started, model(on_change="refuse", result_pattern=r"z=(\S+)"), budget=2)
+    run(started, model(on_change="refuse"), budget=2)
+    assert [made.version for made in started.runs] == ["1", "1"]

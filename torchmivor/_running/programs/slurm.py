@@ -56,6 +56,12 @@ _STOPPED = {
     "BOOT_FAIL": "got a node that did not boot",
     "DEADLINE": "missed its deadline",
 }
+# Slurm accepts such jobs, and then keeps them pending for ever.
+_STUCK = re.compile(
+    r" (Partition(?:TimeLimit|NodeLimit|Config)|DependencyNeverSatisfied|BadConstraints"
+    r"|Invalid(?:Account|QOS)|(?:QOS|Assoc)Max\w*Per(?:Job|Node)\w*|JobHeld\w+"
+    r"|launch failed requeued held)$"
+)
 _LAST_WORDS = {"TIME LIMIT": "TIMEOUT", "NODE FAILURE": "NODE_FAIL", "PREEMPTION": "PREEMPTED"}
 # A shared controller should be asked seldom. A job that ends by itself is seen sooner, by its file.
 _SHORTEST_POLL, _LONGEST_POLL = 0.5, 30.0
@@ -107,7 +113,7 @@ class Queue:
         self._slurm = slurm
         self._asked, self._active = -math.inf, time.monotonic()
         self._down = False
-        self._warned: set[str] = set()
+        self._warned: set[tuple[str, str]] = set()
         self._awaited: dict[Job, float] = {}
 
     def start(self, job: Job) -> None:
@@ -151,9 +157,9 @@ class Queue:
         self._down = True
         self._warn("sbatch", said)
 
-    def _warn(self, command: str, said: str) -> None:
-        if command not in self._warned:
-            self._warned.add(command)
+    def _warn(self, command: str, said: str, topic: str = "") -> None:
+        if (command, topic) not in self._warned:
+            self._warned.add((command, topic))
             warnings.warn(f"waiting for Slurm, as {command} says: {said}", stacklevel=2)
 
     def poll(self, jobs: Sequence[Job]) -> dict[Job, Ending]:
@@ -188,7 +194,7 @@ class Queue:
         Ids come round again, so a job is known by the token in its name or its script's.
         """
         whose = f"--user={os.getuid()}"
-        listing = ["--noheader", "--all", "--states=all", whose, "--format=%i %T %j %o"]
+        listing = ["--noheader", "--all", "--states=all", whose, "--format=%i %T %j %o %r"]
         if (answer := self._ask("squeue", *listing)) is None:
             return None
         tokens = {job.token: job for job in jobs}
@@ -200,6 +206,11 @@ class Queue:
             # Should it have been submitted twice after all, the one that claimed it counts.
             if job is not None and (job not in states or job.read("claim") == match[1]):
                 job.id, states[job] = f"slurm:{match[1]}", match[2]
+                stuck = _STUCK.search(match[3]) if match[2] == "PENDING" else None
+                if stuck and not job.paper("stop").exists():
+                    self._warn(
+                        "squeue", f"job {match[1]} will not start as it is ({stuck[1]})", stuck[1]
+                    )
         return states
 
     def _ask(self, *command: str) -> str | None:

@@ -76,7 +76,7 @@ class Versions:
         """A pattern that has never matched has shaped no result, and is free to be mended."""
         runs = [run for run in self._dispatcher.log.runs if run.version is not None]
         matched = {name for run in runs for name, y in run.outputs.items() if not math.isnan(y)}
-        changes = []
+        old, changes = _renamed(old, new, matched), []
         for part in old | new:
             if old.get(part) == new.get(part):
                 continue
@@ -100,6 +100,15 @@ class Versions:
                 f"{message}New runs are recorded as version {new}, and the estimate mixes both",
                 stacklevel=2,
             )
+
+
+def _renamed(old: dict[str, str], new: dict[str, str], matched: set[str]) -> dict[str, str]:
+    """`old` in today's names: a revision renames the output of a limit, y, in all the runs."""
+    gone = [part for part in old if part.startswith(_PATTERN) and part not in new]
+    come = [p for p in new if p not in old and p.removeprefix(_PATTERN) in matched]
+    if len(gone) == len(come) == 1 and f"{_PATTERN}y" in (*gone, *come):
+        return old | {come[0]: old[gone[0]]}
+    return old
 
 
 def _digest(content: bytes) -> str:
