@@ -118,7 +118,8 @@ def test_a_sum_of_kernels_and_its_gradient():
 def test_the_searchs_objective_and_gradient(kernel):
     X, Y = data()
     point = np.log([0.2, 0.3, 0.45, 0.01])
-    objective = _fit.Objective(KERNELS[kernel], X, Y[:, 0], rand(25, seed=3), regularised=True)
+    priors = {"regularised": True, "lean": 1.5}
+    objective = _fit.Objective(KERNELS[kernel], X, Y[:, 0], rand(25, seed=3), **priors)
     steps = 1e-5 * np.eye(4)
     differences = (objective.values(point + steps) - objective.values(point - steps)) / 2e-5
     np.testing.assert_allclose(objective.value_and_gradient(point)[1], differences, atol=1e-7)

@@ -7,7 +7,7 @@ import torch
 from scipy.optimize import minimize
 
 from torchmivor._surrogate.data import Data
-from torchmivor._surrogate.likelihood import PRIORS, UNFIT, Likelihood
+from torchmivor._surrogate.likelihood import PRIORS, UNFIT, Likelihood, lean_to_noise
 from torchmivor._surrogate.model import Model
 from torchmivor._surrogate.recipes import Array, Parameters, Recipe, length_rates
 from torchmivor._surrogate.warp import Floored
@@ -132,10 +132,11 @@ def search_as_kriging(
 ) -> Parameters:
     """`OrdinaryKriging`'s search, for a kernel that the user named. An `rng` drives its swarm."""
     frame, t = data.frame, recipe.warp(data).encode(data.y, data.U)
-    # The paper's model is fitted as published, by likelihood alone.
+    # The paper's model is fitted as published, with no prior on its lengths.
     published, profile = recipe.kernel == PAPER_KERNEL, recipe.slack_profiles(data, t).get("slack")
     ones = None if profile is None else torch.ones_like(t)
-    objective = Objective(KERNELS[recipe.kernel], data.U, t, ones, regularised=not published)
+    kernel, lean = KERNELS[recipe.kernel], lean_to_noise(data)
+    objective = Objective(kernel, data.U, t, ones, regularised=not published, lean=lean)
     # Its parameters are logarithms of lengths in the cube, then of the noise ratio.
     offset = np.log(frame.spread.numpy() / length_rates(frame, recipe.blocks(data, None))[0])
     offset = offset if profile is None else np.append(offset, math.log(profile[0]))

@@ -126,8 +126,8 @@ class Selection:
                 notes["misses"] = self._held_out(model.recipe)
             missed = notes.get("misses", [])
             model.process.caution = caution.caution(caution.surprises(model, missed))
-            if data.noise:  # the search took σ² to be this much larger than the process does
-                model.process.caution *= math.sqrt(n / (n - 1 - 2 * lean_to_noise(data)))
+        if data.noise:  # the search took σ² to be this much larger than the process does
+            model.process.caution *= math.sqrt(n / (n - 1 - 2 * lean_to_noise(data)))
         return model
 
     def _held_out(self, recipe: Recipe) -> caution.Misses:

@@ -52,6 +52,7 @@ class Objective:
 
     `noise_profile` is each sample's share of the noise, or None for exact data. With
     `regularised`, a wide log-normal prior keeps a few samples from being fitted as white noise.
+    `lean` is the power of the noise variance that is its prior.
     """
 
     def __init__(
@@ -62,6 +63,7 @@ class Objective:
         noise_profile: Tensor | None = None,
         *,
         regularised: bool = False,
+        lean: float = 0.0,
     ) -> None:
         if len(X) < _ON_DEVICE_FROM:
             X, y = X.to(HOST), y.to(HOST)
@@ -73,6 +75,7 @@ class Objective:
         self.n, self.d = X.shape
         require_memory("samples", self.n, 8 * self.n * (self.d + 8), X.device, power=2)
         self.kernel, self.noise_profile, self.regularised = kernel, noise_profile, regularised
+        self._lean = 2 * lean / self.n
         # Rounding, far below what the nugget resolves, makes the search the same in any units.
         self.y = ((y - y.mean()) / y.std() * 2**26).round() / 2**26
         with clear_memory_errors(X.device):
@@ -108,6 +111,8 @@ class Objective:
         L, failed = torch.linalg.cholesky_ex(R)
         solution = Solution.solve(L, self.y)
         value = solution.log_psi
+        if self._lean:
+            value = value - self._lean * (solution.process_variance * scales[:, self.d]).log()
         return solution, pairs, value.masked_fill((failed != 0) | ~value.isfinite(), math.inf)
 
     def _scales(self, parameters: Array) -> Tensor:
@@ -131,11 +136,12 @@ class Objective:
         if not math.isfinite(value):
             return 1e3, np.zeros_like(parameters)  # finite, so that the line search backs off
         a = solution.weights[0] / solution.process_variance.sqrt()
-        W = torch.cholesky_inverse(solution.L[0]).T.addr_(a, a, alpha=-1)
+        W = torch.cholesky_inverse(solution.L[0]).T.addr_(a, a, alpha=self._lean - 1)
         weighted = W.reshape(-1).index_select(0, self.pair_index) * pairs[0]
         gradient = 2 * self.kernel.pair_gradient(self.features, scales[: self.d], weighted)
         if self.noise_profile is not None:
-            gradient = torch.cat([gradient, scales[self.d :] * (W.diagonal() @ self.noise_profile)])
+            by_noise = scales[self.d :] * (W.diagonal() @ self.noise_profile)
+            gradient = torch.cat([gradient, by_noise - self._lean * self.n])
         penalty, slope = self._prior(parameters)
         return value + float(penalty), gradient.cpu().numpy() / self.n + slope
 
