@@ -5,7 +5,9 @@ import numpy as np
 import pytest
 import torch
 from scipy import stats
+from support import rand
 
+from torchmivor import Study
 from torchmivor._answers.confidence import confident_score
 
 LINE = torch.linspace(0, 1, 600, dtype=torch.float64)[:, None]
@@ -54,3 +56,10 @@ def test_more_confidence_gives_a_smaller_set_inside_class_1():
 def test_a_confidence_must_be_a_probability(confidence):
     with pytest.raises(ValueError, match="confidence"):
         score(1, confidence)
+
+
+def test_runs_that_fail_elsewhere_leave_the_set_standing():
+    study, X = Study({"a": (0, 1), "b": (0, 1)}, limit=0.6), rand(40, 2)
+    study.tell(X, X[:, 1].masked_fill(X[:, 0] > 0.75, torch.nan))
+    sure = study.classify([[0.3, 0.9], [0.3, 0.3], [0.95, 0.9]], confidence=0.95)
+    assert sure.tolist() == [True, False, False]

@@ -37,8 +37,11 @@ def surely_in_class_1(dispatcher: Dispatcher, X: Any, confidence: float) -> Tens
     confidence, analyst = checked_confidence(confidence), dispatcher.analyst
 
     def scores(belief: Belief, U: Tensor) -> Tensor:
-        # The set vouches for nothing beyond the constraint, nor where failures hide the class.
-        return belief.scores(U).low.masked_fill(~belief.space.allowed(U), -math.inf)
+        # The set vouches for nothing beyond the constraint, nor where failures may hide the class.
+        # That is judged point by point: a model of labels is never sure enough for a joint claim.
+        own = belief.scores(U)
+        hidden = torch.special.ndtr(own.low) < confidence
+        return own.plain.masked_fill(hidden | ~belief.space.allowed(U), -math.inf)
 
     found, rng = (
         answer(dispatcher, X, scores),
