@@ -181,3 +181,45 @@ def test_both_classes_in_the_runs_are_in_the_interval():
     X = torch.cat([rand(20, 2), 0.5 + 1e-3 * (rand(20, 2) - 0.5), torch.full((1, 2), 0.5)])
     study.tell(X, [-1.0] * 39 + [-2.0, 1.0])
     assert study.estimate().upper > 0
+
+
+def test_a_noisy_grid_is_settled_by_repeats(tmp_path):
+    rng, bounds = np.random.default_rng(0), {"a": Integer(1, 3), "b": Integer(1, 2)}
+    study = Study(bounds, limit=3.5, noise=True, path=tmp_path / "s.db")
+    result = run(study, lambda x: x.sum() + rng.normal(0, 0.4), tolerance=0.05, budget=60)
+    assert result.stop_reason == "tolerance"
+    assert_right(study, 0.5)
+    repeated = [sum(run.x) for run in steps(study, "repeat")]
+    assert np.isin(repeated, (3, 4)).mean() > 0.7
+    X, before = study.ask(8), len(study.y)  # of six points
+    study.tell(X, X.sum(1))
+    assert len(study.y) == before + 8 == len(Study.load(tmp_path / "s.db").runs)
+
+
+def test_a_name_that_no_run_has_is_in_the_interval_and_is_challenged():
+    def simulator(a, b):
+        return b + 0.5 * (a == "new")
+
+    study = Study({"a": Choice(["x", "y"]), "b": (0, 1)}, limit=0.8, strategy="u", kernel="auto")
+    assert run(study, simulator, named=True, tolerance=0.05, budget=30).stop_reason == "tolerance"
+    study.revise(bounds={"a": Choice(["x", "new", "y"])})
+    assert study.estimate().upper > 1.1 / 3
+    run(study, simulator, named=True, tolerance=0.05, budget=60)
+    assert_right(study, 1.1 / 3)
+
+
+@pytest.mark.parametrize(("d", "involved"), [(2, 1), (2, 2), (6, 1)])
+def test_the_interval_allows_for_a_half_that_has_no_runs(d, involved):
+    def kept(X):
+        return X[:, :involved].mean(1) < 0.5
+
+    study, X = Study({f"x{i}": (0, 1) for i in range(d)}, limit=0.8), rand(120, d)
+    study.tell(X[kept(X)], X[kept(X), 1])
+    Q = rand(10_000, d, seed=1)
+    assert study.estimate().upper > 0.95 * ((Q[:, 1] >= 0.8) | ~kept(Q)).double().mean()
+
+
+def test_chains_do_not_vouch_for_a_class_too_rare_for_them():
+    study = Study(NORMALS, limit=3.2, constraint="abs(a - b) < 0.001", n_candidates=500)
+    study.tell(X := torch.linspace(-4, 3, 9)[:, None].repeat(1, 2), X[:, 0])
+    assert study._dispatcher.analyst.fit(study.runs).measure.shares.upper > 1e-3

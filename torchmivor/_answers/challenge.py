@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from torchmivor._answers.survey import Survey
+from torchmivor._answers.unexplored import has_new_name, unexplored_shares
 from torchmivor._support import random
 from torchmivor.geometry import exact_distances, nearest
 
@@ -82,6 +83,8 @@ class Challenge:
         trials, m = self._trials, self._space.n_random
         if (point := self._on_the_way_to_a_surprise()) is not None:
             return point, False
+        if (point := self._at_a_new_name()) is not None:
+            return point, True
         worth = self._counted * torch.where(trials.classes.isnan(), 0.5, 1.0)
         gaps, extremes = float(worth[trials.in_gap].sum()), float(worth[~trials.in_gap].sum())
         gaps_due = 2 if len(self._space.weighted_axes) < m else 0
@@ -203,21 +206,16 @@ class Challenge:
         room = room * torch.where(scores.plain.abs() > _SURE, 1.0, 0.5)
         return U[room.argmax()] if room.max() > 0 else None
 
-    # What is unexplored while the challenge is not passed.
+    def _at_a_new_name(self) -> Tensor | None:
+        """A likely point with a name that no run has, as after a revision."""
+        U = self._survey.glance.sample.U
+        U = U[has_new_name(self._space, U, self._trials.taken)]
+        return U[self._space.log_density(U).argmax()] if len(U) else None
 
     def blind_spots(self) -> tuple[float, float]:
-        """The shares of class 1 and of class 2 that a large half-space with no run in it holds."""
-        belief, space = self._belief, self._space
-        directions = _random_directions(self._seed, space.n_random)[:256]
-        if not len(belief.U):
-            return 1.0, 1.0
-        reach = (directions @ belief.evidence.Z[belief.classed].T).amax(1, keepdim=True)
-        (U, _, weights), plain = self._survey.glance.sample, self._survey.glance.scores.plain
-        beyond = (directions @ space.normal_from_unit(U).T > reach + 1e-6).double()
-        shares = beyond @ torch.stack([weights * (plain >= 0), weights * (plain < 0)], 1)
-        # A few directions are always left over, so the largest of all would never shrink.
-        class_1, class_2 = shares.quantile(0.9, dim=0).tolist()
-        return class_1, class_2
+        """The shares of class 1 and of class 2 that are unexplored until it is passed."""
+        directions = _random_directions(self._seed, self._space.n_random)
+        return unexplored_shares(self._survey, directions[:256])
 
 
 @lru_cache(maxsize=4)

@@ -17,8 +17,6 @@ _SIZE, _REPLICATES, _LARGEST = 2**14, 8, 2**17
 # Sobol replicates are far from normal, so their 95 % takes more than Student's 2.4 errors.
 _STUDENT = 3.5
 _FINE_ENOUGH = 0.008  # of the rarer class: a smaller sampling error is not worth more samples
-# A smaller allowed part is sampled by Markov chains, worth about 1,000 independent points.
-_FROM_CHAINS = 1 / 512
 _MANY_RUNS = 400  # a deviation costs time n², so past this a quarter of the sample must do
 _PATHS, _PATH_POINTS = 400, 512
 _DEGREES_OF_FREEDOM = 8  # the deviations are estimates, which gives the paths heavier tails
@@ -64,9 +62,10 @@ class Measure:
                 max(_FINE_ENOUGH * self.reading.rarer, (below + above) / 8)
             )
         value, low, high, failing, *parts = counts.tolist()
-        unmodelled = max(
-            _UNMODELLED * self.reading.error, _FINEST * self.reading.rarer * (not self._listed)
-        )
+        error, rarer = self.reading.error, self.reading.rarer
+        # The more of the class is in doubt, the less are the paths to be believed.
+        unseen = min(max(_UNMODELLED, error / max(rarer, 1e-300)), 1.0)
+        unmodelled = max(unseen * error, _FINEST * rarer * (not self._listed))
         lower = min(low, value) - math.hypot(below, errors[1], unmodelled)
         upper = max(high, value) + math.hypot(above, errors[2], unmodelled)
         region = self._belief.region
@@ -112,9 +111,10 @@ class Measure:
             # The weights sum to 1 only roughly, so the smaller side is the better measured.
             counts = torch.where(counts.mean(0) > 0.5, 1 - complements, counts)
             errors = _STUDENT * counts.std(0) / _REPLICATES**0.5
-            if self._survey.space.allowed_share < _FROM_CHAINS:
-                errors = errors.maximum(2 * (counts.mean(0) * (1 - counts.mean(0)) / 1000).sqrt())
-                return counts.mean(0), errors.tolist()
+            if math.isfinite(worth := self._survey.aim.worth(size)):
+                # Replicates agree on a class that all of them miss, or that chains share.
+                variance = counts.mean(0) * (1 - counts.mean(0)) + 2 / worth
+                return counts.mean(0), errors.maximum(2 * (variance / worth).sqrt()).tolist()
             excess = float(errors[:3].max()) / max(fine_enough, 1e-300)
             if excess <= 1 or size != _SIZE:
                 return counts.mean(0).clamp(0, 1), errors.tolist()

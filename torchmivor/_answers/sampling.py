@@ -84,19 +84,27 @@ class Aim:
     def draw(self, size: int, rng: np.random.Generator, device: torch.device = HOST) -> Sample:
         """About `size` allowed points, a power of two. A domain with no more is listed in full."""
         space = self.space
-        oversampling = 2 ** math.floor(-math.log2(max(space.allowed_share, 1e-9)))
-        if space.size <= size or oversampling > _MOST_OVERSAMPLING:
+        if space.size <= size or self._oversampling > _MOST_OVERSAMPLING:
             points, weights = space.candidates(random.draw_key(rng), size, device)
             U = space.snap(points.double())
             weights = torch.ones_like(U[:, 0]) if weights is None else weights.double()
             return Sample(U, space.normal_from_unit(U), weights / weights.sum())
-        Z = self._normals(size * oversampling, rng, device)
+        Z = self._normals(size * self._oversampling, rng, device)
         U = space.unit_from_normal(Z)
         if space.constrained:
             allowed = space.allowed(U)
             U, Z = U[allowed], Z[allowed]
         weights = (-self.log_parts(Z).logsumexp(1)).exp()
         return Sample(U, Z, weights / (weights.sum() if space.constrained else size))
+
+    @property
+    def _oversampling(self) -> int:
+        return 2 ** math.floor(-math.log2(max(self.space.allowed_share, 1e-9)))
+
+    def worth(self, size: int) -> float:
+        """How many plain points a draw counts as, or infinity if it reaches any rare class."""
+        aimed = self._oversampling <= _MOST_OVERSAMPLING
+        return math.inf if aimed else self.space.worth_of_candidates(size)
 
     def _normals(self, size: int, rng: np.random.Generator, device: torch.device) -> Tensor:
         centres, spreads, slots = self._components

@@ -79,10 +79,15 @@ class Analyst:
 
     def _evidence(self, runs: Sequence[Run], notes: Notes) -> Evidence:
         U = self.units([run.x for run in runs])
+        if not any(run.status == "done" for run in runs):
+            raise RuntimeError("the study has no successful run yet; call run or tell first")
         usable = Evidence.usable(U)
         runs = [run for run, use in zip(runs, usable.tolist(), strict=True) if use]
         if not any(run.status == "done" for run in runs):
-            raise RuntimeError("the study has no successful run yet; call run or tell first")
+            raise RuntimeError(
+                "the study has no successful run in or near its inputs as they now are; "
+                "call run or tell first"
+            )
         return Evidence(
             self._frame,
             self.settings.region,

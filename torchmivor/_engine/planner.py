@@ -1,6 +1,7 @@
 """From the record to the next run."""
 
 import json
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -10,6 +11,7 @@ import torch
 from torchmivor._answers.stopping import Goal, Verdict
 from torchmivor._engine.analyst import Analyst
 from torchmivor._engine.chooser import Chooser
+from torchmivor._engine.repeats import repeat
 from torchmivor._record.log import Run
 from torchmivor._surrogate import Belief
 from torchmivor.strategies import CHALLENGE, Proposal
@@ -33,13 +35,18 @@ class Planner:
             belief()
             return analyst.verdict(runs, goal)
 
+        def new_point() -> Proposal | None:
+            return self._from_strategy(runs, notes, belief, verdict)
+
         proposal: Proposal | None
         if goal and analyst.progress(goal, runs) == "challenging":
             due = verdict().challenge.next
             assert due is not None
             proposal = Proposal(due[0], CHALLENGE)
+        elif self._may_repeat(runs) and len(belief().U):
+            proposal = repeat(verdict().survey, number, new_point)
         else:
-            proposal = self._from_strategy(runs, notes, belief, verdict)
+            proposal = new_point()
         if proposal is None:
             return None
         point = proposal.point.cpu()
@@ -51,6 +58,12 @@ class Planner:
             made.update(vars(goal) if goal else {})
         x = tuple(analyst.space.from_unit(point[None])[0].tolist())
         return Run(number, x, proposal.step, asked=x)
+
+    def _may_repeat(self, runs: Sequence[Run]) -> bool:
+        settings, size = self._analyst.settings, self._analyst.space.size
+        on_noisy_grid = settings.noise and math.isfinite(size) and settings.strategy is not None
+        past_the_design = len(runs) >= min(settings.n_initial, size)
+        return on_noisy_grid and past_the_design and self._analyst.can_fit(runs)
 
     def _from_strategy(
         self,

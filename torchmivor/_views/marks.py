@@ -24,6 +24,7 @@ _MARKERS = {
     "fallback": ("v", "#56B4E9"),
     "frontier": ("d", "#56B4E9"),
     "retest": ("h", "#555555"),
+    "repeat": ("h", "#555555"),
     "challenge": ("*", "#E69F00"),
     "failed": ("X", style.FAILING),
     "pending": ("+", "#555555"),

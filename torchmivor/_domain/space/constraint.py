@@ -34,6 +34,7 @@ _LEAST_WORTH = 0.05  # of a weighted draw, against a plain one
 # Each level keeps a fifth of the one before, so the search ends at a share of about 1e-40.
 _KEPT, _MOST_LEVELS = 0.2, 58
 _SCOUTS, _CHAINS, _CHAINS_IN_FEW_INPUTS = 512, 4096, 16384
+_WORTH_OF_CHAINS = 1000  # independent points, however many are drawn
 # Candidates are float32. A part that is hardly thicker than their rounding is an accident of it.
 _JITTER = 1e-6
 
@@ -120,12 +121,25 @@ class Constraint:
 
     def sample(self, key: int, n: int, device: torch.device) -> Iterator[Draws]:
         """Endless blocks of allowed draws, of which `n` are wanted."""
-        if self._accepted * max(_CHEAP_DRAWS, _DRAWS_EACH * n) >= n and self._accepted * _TRIAL > 3:
+        if self._rejects(n):
             return self._by_rejection(key, n, device)
         rng = np.random.default_rng(key)
-        listed = self.points if self.cube.copula is None else None
-        blocks = self._from_chains(rng) if listed is None else self._from_list(listed, rng)
+        blocks = self._from_chains(rng) if self._list is None else self._from_list(self._list, rng)
         return ((Z, torch.arange(len(Z), device=HOST)) for Z in blocks)
+
+    def worth(self, n: int) -> float:
+        """How many plain, independent points `n` draws count as. Widened ones reach any tail."""
+        if self._rejects(n):
+            return math.inf if self.widened else n
+        return _WORTH_OF_CHAINS if self._list is None else n
+
+    def _rejects(self, n: int) -> bool:
+        affordable = self._accepted * max(_CHEAP_DRAWS, _DRAWS_EACH * n) >= n
+        return affordable and self._accepted * _TRIAL > 3
+
+    @property
+    def _list(self) -> Tensor | None:
+        return self.points if self.cube.copula is None else None
 
     def _by_rejection(self, key: int, n: int, device: torch.device) -> Iterator[Draws]:
         rows = min(block_rows(self.cube.d, device), int(1.5 * n / self._accepted) + 64)

@@ -147,6 +147,10 @@ class Space(Cube):
         """Roughly how much of the inputs' distribution the constraint allows."""
         return 1.0 if self._allowed is None else self._allowed.share
 
+    def worth_of_candidates(self, n: int) -> float:
+        """How many plain points `n` candidates count as, or infinity if they reach the tails."""
+        return np.inf if self._allowed is None else self._allowed.worth(n)
+
     def require_room(self, n_candidates: int, device: torch.device) -> None:
         """Refuse a pool that would not fit beside the work of an estimate."""
         # Under a constraint, a sample is drawn so much larger that enough of it is allowed.
