@@ -65,6 +65,7 @@ def test_the_share_where_runs_fail(cli):
     tell(cli, "y", lambda a, b: (a if a < 0.5 else math.nan,), [0.05, 0.25, 0.45, 0.55, 0.75, 0.95])
     assert cli.status("s.toml")["estimate"]["failing"] == pytest.approx(0.5, abs=0.05)
     assert number_after("where runs fail", cli("status s.toml")) == pytest.approx(0.5, abs=0.05)
+    assert cli.err.count("runs fail in") == 1
 
 
 def test_asking_and_telling_reaches_a_challenged_stop(cli):
@@ -77,3 +78,16 @@ def test_asking_and_telling_reaches_a_challenged_stop(cli):
             break
     assert (status["stop_reason"], status["estimate"]["challenged"]) == ("tolerance", True)
     assert status["estimate"]["value"] == pytest.approx(0.3, rel=0.1)
+
+
+def test_a_yield_under_uniform_distributions(cli):
+    uniform = NORMALS.replace('"normal"', '"uniform"')
+    cli.write("s.toml", "limit = -2" + uniform)
+    tell(cli, "y", lambda a, b: (a + b + math.sin(3 * a),), [-1.7, -0.5, 1.6])
+    estimate, text = cli.status("s.toml")["estimate"], cli("status s.toml")
+    value = estimate["value"]
+    assert value > 0.7
+    assert number_after("eliability index", text) == pytest.approx(norm.isf(value), abs=1e-3)
+    error = estimate["region_error"] * value / (1 - value)
+    assert estimate["rarer_class_error"] == pytest.approx(error)
+    assert f"region error: {error:.1%} of class 2" in text

@@ -1,5 +1,6 @@
 """`run` and `revise`: the commands that do what a study file says."""
 
+import warnings
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
@@ -7,8 +8,11 @@ from typing import Any
 from torchmivor._cli.config import Config, naming
 from torchmivor._cli.status import describe_estimate
 from torchmivor._cli.subject import Subject, is_toml
+from torchmivor._record.results import output_names
 from torchmivor._record.storage import holds_study
 from torchmivor._running import Program
+from torchmivor._running.programs.archive import read_added_outputs
+from torchmivor._running.programs.program import checked_readers
 from torchmivor._running.start import checked_limits
 from torchmivor._study import Study
 
@@ -28,8 +32,8 @@ def run(options: Namespace) -> None:
         program, detach=options.detach, progress=not options.quiet, **settings
     )
     print(str(result)[0].upper() + str(result)[1:])
-    if subject.dispatcher.analyst.can_fit(subject.study.runs):
-        print(*describe_estimate(subject), sep="\n")
+    if (estimate := subject.estimate()) is not None:
+        print(*describe_estimate(subject, estimate), sep="\n")
     if result.stop_reason == "failures":
         raise RuntimeError("once the cause is mended, the same command repeats those runs")
 
@@ -67,6 +71,7 @@ def _revise(config: Config) -> None:
     rename = _renamed_outputs(before, config)
     with naming(config.file):
         before.require_same_output(config)
+        _read_added_outputs(before, config)
         study, changes = Study._revised(
             config.bounds, path=config.database, rename=rename, **config.study
         )
@@ -74,11 +79,35 @@ def _revise(config: Config) -> None:
     print(f"Revised: {'; '.join(changes)}" if changes else "Nothing to revise")
 
 
+def _read_added_outputs(before: Subject, config: Config) -> None:
+    """Take what [outputs] has gained from the folders, so that the new question may use it."""
+    table, dispatcher = config.data.get("simulator", {}), before.dispatcher
+    if "command" not in table or "outputs" not in config.data:
+        return
+    default, readers = checked_readers(
+        table.get("result_file"), table.get("result_pattern"), config.data["outputs"]
+    )
+    title = config.output if "limit" in config.data else _stored_title(before, config)
+    if before.study.limit is not None and title in readers:
+        readers["y"] = readers.pop(title)
+    with dispatcher.log.running():
+        counts, misses = read_added_outputs(dispatcher, readers, default)
+    for name, count in counts.items():
+        print(f"Read {name} from the folders of {count} of {len(before.study.runs)} runs")
+    for name in sorted(misses.keys() - output_names(before.study.runs)):
+        warnings.warn(f"{name} is in no earlier run's folder: {misses[name]}", stacklevel=1)
+
+
+def _stored_title(before: Subject, config: Config) -> str:
+    """What the file called the output of the stored limit."""
+    return str(before.dispatcher.log.notes.get("output", config.output or "y"))
+
+
 def _renamed_outputs(before: Subject, config: Config) -> dict[str, str]:
     """The record calls a limit's output y, and a region's by their own names."""
     had_limit, has_limit = before.study.limit is not None, "limit" in config.data
     if had_limit and not has_limit:
-        old, new = "y", before.dispatcher.log.notes.get("output", config.output or "y")
+        old, new = "y", _stored_title(before, config)
     elif has_limit and not had_limit:
         old, new = config.output or "y", "y"
     else:

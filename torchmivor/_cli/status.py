@@ -10,6 +10,8 @@ from typing import Any
 from torchmivor._answers.estimate import Estimate
 from torchmivor._answers.stopping import Goal
 from torchmivor._cli.subject import Subject
+from torchmivor._views.findings import Findings
+from torchmivor._views.wording import printable
 
 _FAILURES_SHOWN = 5
 _ESTIMATE_KEYS = (
@@ -24,17 +26,18 @@ _STOPS = {
 
 def status(options: Namespace) -> None:
     subject = Subject.open(options.study)
-    facts = _facts(subject)
+    estimate = subject.estimate()
+    facts = _facts(subject, estimate)
     if options.json:
         print(json.dumps(_plain(facts), indent=2, allow_nan=False))
     else:
-        print(*_describe(subject, facts), sep="\n")
+        print(*_describe(subject, facts, estimate), sep="\n")
 
 
-def _facts(subject: Subject) -> dict[str, Any]:
+def _facts(subject: Subject, estimate: Estimate | None) -> dict[str, Any]:
     study, dispatcher = subject.study, subject.dispatcher
     counts, done = Counter(run.status for run in study.runs), dispatcher.runs("done")
-    known, goal = dispatcher.analyst.can_fit(study.runs), _goal(subject)
+    goal = _goal(subject)
     progress = dispatcher.analyst.progress(goal)
     return {
         "inputs": study.names,
@@ -47,7 +50,7 @@ def _facts(subject: Subject) -> dict[str, Any]:
         **{status: counts[status] for status in ("done", "failed", "pending")},
         "cancelled": len(dispatcher.runs("cancelled")),
         "in_class_1": int((dispatcher.analyst.classes(done) == 1).sum()),
-        "estimate": _estimate_facts(study.estimate()) if known else None,
+        "estimate": estimate and _estimate_facts(subject, estimate),
         "goal": vars(goal),
         "stop_reason": progress if progress in _STOPS else None,
         "failures": [
@@ -57,14 +60,16 @@ def _facts(subject: Subject) -> dict[str, Any]:
     }
 
 
-def _estimate_facts(estimate: Estimate) -> dict[str, Any]:
-    return {name: getattr(estimate, name) for name in _ESTIMATE_KEYS}
+def _estimate_facts(subject: Subject, estimate: Estimate) -> dict[str, Any]:
+    error = Findings(subject.dispatcher).error
+    return {name: getattr(estimate, name) for name in _ESTIMATE_KEYS} | {"rarer_class_error": error}
 
 
 def _goal(subject: Subject) -> Goal:
     """That of the last `run`, which flags may have set, unless the study has gone on without it."""
-    last = subject.dispatcher.log.notes.get("stop", {})
-    if last.get("n_runs") != len(subject.study.runs) and subject.goal:
+    log = subject.dispatcher.log
+    last = log.notes.get("stop", {})
+    if last.get("n_runs") != sum(run.status != "pending" for run in log.runs) and subject.goal:
         return subject.goal
     return Goal(last.get("tolerance"), last.get("acceptable")) or subject.goal
 
@@ -78,7 +83,7 @@ def _plain(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def _describe(subject: Subject, facts: dict[str, Any]) -> Iterator[str]:
+def _describe(subject: Subject, facts: dict[str, Any], estimate: Estimate | None) -> Iterator[str]:
     if facts["limit"] is None:
         yield f"Class 1: {facts['region']}"
     else:
@@ -90,31 +95,39 @@ def _describe(subject: Subject, facts: dict[str, Any]) -> Iterator[str]:
         f"Runs: {facts['done']} done ({facts['in_class_1']} in class 1), {facts['failed']} failed, "
         f"{facts['pending']} pending{'; running now' if facts['running'] else ''}"
     )
-    if facts["estimate"]:
-        yield from describe_estimate(subject)
+    if estimate is not None:
+        yield from describe_estimate(subject, estimate)
     if facts["stop_reason"]:
         yield f"No more runs are needed: {_STOPS[facts['stop_reason']].format(**facts['goal'])}"
     for failure in facts["failures"][-_FAILURES_SHOWN:]:
-        yield f"Run {failure['run']} failed: {failure['reason']}"
+        yield f"Run {failure['run']} failed: {printable(' '.join(failure['reason'].split()))}"
 
 
-def describe_estimate(subject: Subject) -> Iterator[str]:
-    estimate = subject.study.estimate()
+def describe_estimate(subject: Subject, estimate: Estimate) -> Iterator[str]:
+    findings = Findings(subject.dispatcher)
     yield f"Share in class 1: {estimate}"
     if len(estimate.parts) > 1:
         yield from (f"  {part}: {_share(share)}" for part, share in estimate.parts.items())
-    if subject.dispatcher.space.weighted_axes:
+    if findings.probabilistic:
         index, (low, high) = estimate.reliability_index, estimate.reliability_interval
-        yield f"Reliability index: {index:.3f} (95 % interval {low:.3f} to {high:.3f})"
+        yield f"Reliability index: {index:z.3f} (95 % interval {low:z.3f} to {high:z.3f})"
+        if estimate.value > 0.5:
+            yield f"  It is negative as class 1 is the likelier; that of class 2 is {-index:.3f}"
     if estimate.failing:
         yield f"Share where runs fail: {_share(estimate.failing)}"
-    error = estimate.region_error
-    yield f"Estimated region error: {f'{error:.1%}' if math.isfinite(error) else 'unknown'}"
+    yield f"Estimated region error: {_error(findings.error, estimate.value)}"
     yield "Challenged: " + (
         "yes, by runs that were chosen to prove the model wrong"
         if estimate.challenged
         else "not yet, so the interval rests on the model alone"
     )
+    yield from findings.about_the_record()
+
+
+def _error(error: float, share: float) -> str:
+    if not math.isfinite(error):
+        return "unknown"
+    return f"{error:.1%}{' of class 2, the rarer' if share > 0.5 else ''}"
 
 
 def _share(value: float) -> str:

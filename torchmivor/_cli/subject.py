@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Self
 
+from torchmivor._answers.estimate import Estimate
 from torchmivor._answers.stopping import Goal
 from torchmivor._cli.config import Config, check_names, naming
 from torchmivor._cli.tables import Reading, check_format
@@ -43,13 +44,14 @@ class Subject:
         return subject
 
     def require_same_output(self, config: Config) -> None:
-        """A limit's output may get a new title, but not that of another stored output."""
+        """A limit's output may get a new title, but the limit may not move to another output."""
         title = self.dispatcher.log.notes.get("output", "y")
         on_limits = self.study.limit is not None and "limit" in config.data
+        listed = title in config.data.get("outputs", {}) and self.dispatcher.runs("done")
         if (
             on_limits
             and config.output not in (title, "y")
-            and config.output in output_names(self.study.runs)
+            and (listed or config.output in output_names(self.study.runs))
         ):
             raise ValueError(
                 f"the stored limit is on {title!r}. To ask about {config.output!r}, write a region "
@@ -67,6 +69,10 @@ class Subject:
         if subject.dispatcher.log.notes.get("output", "y") != title:
             subject.dispatcher.remember("output", None if title == "y" else title)
         return subject
+
+    def estimate(self) -> Estimate | None:
+        """None while no run informs the model."""
+        return self.study.estimate() if self.dispatcher.analyst.can_fit(self.study.runs) else None
 
     @property
     def goal(self) -> Goal:

@@ -170,7 +170,7 @@ class Findings:
 
     @cached_property
     def cautions(self) -> list[str]:
-        return [*self._about_the_answer(), *self._about_failures(), *self._about_the_record()]
+        return [*self._about_the_answer(), *self._about_failures(), *self.about_the_record()]
 
     def _about_the_answer(self) -> Iterator[str]:
         if (estimate := self.estimate) is None or self.belief is None or self.exact:
@@ -230,7 +230,7 @@ class Findings:
                 text += " The question says how they count."
             yield text
 
-    def _about_the_record(self) -> Iterator[str]:
+    def about_the_record(self) -> Iterator[str]:
         versions = {run.version for run in self.runs if run.status == "done"} - {None}
         if len(versions) > 1:
             yield f"The runs come from {len(versions)} versions of the simulator, and are mixed."

@@ -80,11 +80,7 @@ class Program:
         self.folder = None if folder is None else base / Path(folder).expanduser()
         self.timeout = None if timeout is None else positive_number("timeout", timeout)
         self.on_change, self.queue, self.leave_running = on_change, queue, leave_running
-        self._default = Reader(result_file and _inside(result_file), result_pattern)
-        self._default.check("result_pattern")
-        if outputs is not None and not isinstance(outputs, Mapping):
-            raise ValueError(f"outputs must map each name to its pattern; got {outputs!r}")
-        self._outputs = {name: self._reader(name, how) for name, how in (outputs or {}).items()}
+        self._default, self._outputs = checked_readers(result_file, result_pattern, outputs)
         self._setup = Setup(
             tuple(os.fspath(word) for word in command),
             base,
@@ -94,17 +90,6 @@ class Program:
             tuple(r.file for r in (self._default, *self._outputs.values()) if r.file),
         )
         self._setup.check(queued=queue is not None)
-
-    def _reader(self, name: str, how: Any) -> Reader:
-        how = {"pattern": how} if isinstance(how, str) else how
-        if not isinstance(how, Mapping) or not all(isinstance(v, str) for v in how.values()):
-            raise ValueError(f"the output {name!r} needs a pattern or a file, as text; got {how!r}")
-        for key in how.keys() - {"pattern", "file"}:
-            raise unknown(f"key of the output {name!r}:", key, ["pattern", "file"])
-        file = _inside(how["file"]) if "file" in how else self._default.file
-        reader = Reader(file, how.get("pattern"))
-        reader.check(f"the pattern of {name!r}")
-        return reader
 
     def check(self, space: Space, outputs: Sequence[str]) -> None:
         """Refuse a study whose inputs cannot be written, or whose outputs cannot be read."""
@@ -131,6 +116,28 @@ class Program:
 
     def __repr__(self) -> str:
         return f"<Program {' '.join(self._setup.command)}>"
+
+
+def checked_readers(
+    result_file: str | None, result_pattern: str | None, outputs: Any
+) -> tuple[Reader, dict[str, Reader]]:
+    """Where a result without a name is, and where each of the outputs."""
+    default = Reader(result_file and _inside(result_file), result_pattern)
+    default.check("result_pattern")
+    if outputs is not None and not isinstance(outputs, Mapping):
+        raise ValueError(f"outputs must map each name to its pattern; got {outputs!r}")
+    return default, {name: _reader(name, how, default) for name, how in (outputs or {}).items()}
+
+
+def _reader(name: str, how: Any, default: Reader) -> Reader:
+    how = {"pattern": how} if isinstance(how, str) else how
+    if not isinstance(how, Mapping) or not all(isinstance(v, str) for v in how.values()):
+        raise ValueError(f"the output {name!r} needs a pattern or a file, as text; got {how!r}")
+    for key in how.keys() - {"pattern", "file"}:
+        raise unknown(f"key of the output {name!r}:", key, ["pattern", "file"])
+    reader = Reader(_inside(how["file"]) if "file" in how else default.file, how.get("pattern"))
+    reader.check(f"the pattern of {name!r}")
+    return reader
 
 
 def _is_list_of_texts(words: Any) -> bool:

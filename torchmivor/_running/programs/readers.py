@@ -16,6 +16,8 @@ STDOUT, STDERR = "stdout.log", "stderr.log"
 UNTOUCHED = 0
 """The time given to a result file that is there before the program starts."""
 TOO_SLOW = "takes too long"
+NO_RESULT = "no result"
+"""How the reason begins if a program succeeded, but an output was not found."""
 
 _LONGEST_OUTPUT = 2**24
 # An ordinary pattern needs a second for the longest output; one that backtracks may need years.

@@ -1,7 +1,6 @@
 """Which version of the model a run is made with, and what to do when it is edited."""
 
 import hashlib
-import math
 import sys
 import time
 import warnings
@@ -9,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from torchmivor._engine.dispatcher import Dispatcher
+from torchmivor._record.results import output_names
 from torchmivor._running.programs.fields import Template
 from torchmivor._running.programs.readers import Reader
 from torchmivor._running.programs.setup import Setup
@@ -57,7 +57,7 @@ class Versions:
             if path.is_file():
                 parts[f"the file {name}"] = self._file_digest(path)
         for name, reader in self._readers.items():
-            parts[_PATTERN + name] = _digest(repr((reader.file, reader.pattern)).encode())
+            parts[_PATTERN + name] = _reader_digest(reader)
         return parts
 
     def _file_digest(self, path: Path) -> str:
@@ -74,8 +74,7 @@ class Versions:
 
     def _changes(self, old: dict[str, str], new: dict[str, str]) -> list[str]:
         """A pattern that has never matched has shaped no result, and is free to be mended."""
-        runs = [run for run in self._dispatcher.log.runs if run.version is not None]
-        matched = {name for run in runs for name, y in run.outputs.items() if not math.isnan(y)}
+        matched = _matched(self._dispatcher)
         old, changes = _renamed(old, new, matched), []
         for part in old | new:
             if old.get(part) == new.get(part):
@@ -100,6 +99,24 @@ class Versions:
                 f"{message}New runs are recorded as version {new}, and the estimate mixes both",
                 stacklevel=2,
             )
+
+
+def note_patterns(dispatcher: Dispatcher, readers: dict[str, Reader]) -> None:
+    """These are about to be read from the runs of every version, so a later edit is a change."""
+    matched = _matched(dispatcher)
+    parts = {_PATTERN + name: _reader_digest(reader) for name, reader in readers.items()}
+    unused = {_PATTERN + name: parts[_PATTERN + name] for name in readers.keys() - matched}
+    known = dispatcher.log.notes.get("versions", [])
+    known = [entry | {"parts": parts | entry["parts"] | unused} for entry in known]
+    dispatcher.remember("versions", known or None)
+
+
+def _matched(dispatcher: Dispatcher) -> set[str]:
+    return set(output_names(run for run in dispatcher.log.runs if run.version is not None))
+
+
+def _reader_digest(reader: Reader) -> str:
+    return _digest(repr((reader.file, reader.pattern)).encode())
 
 
 def _renamed(old: dict[str, str], new: dict[str, str], matched: set[str]) -> dict[str, str]:
