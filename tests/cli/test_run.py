@@ -1,3 +1,4 @@
+import shutil
 import signal
 import subprocess
 import sys
@@ -217,3 +218,55 @@ def test_a_run_that_is_refused_stores_and_revises_nothing(cli, flags):
     cli.edit("s.toml", "1.5", "1.2")
     cli(f"run s.toml --revise {flags}", 1)
     assert Study.load("s.db").limit == 1.5
+
+
+ONLY_SUM = OUTPUTS.partition("gap")[0]
+
+
+@pytest.mark.parametrize(
+    ("before", "after", "signs"),
+    [
+        ("limit = 1.5", 'region = "sum > 1.5 or gap > 0.5"', [[1, 1], [1, -1]]),
+        ('region = "sum > 1.5"', 'limit = 0.5\noutput = "gap"', [[1, -1]]),
+    ],
+)
+def test_a_revision_reads_an_added_output_from_the_folders(cli, before, after, signs):
+    cli.write("s.toml", before + SQUARE + ONLY_SUM)
+    cli("run s.toml --budget 2 -q")
+    cli.write("s.toml", f'{after}{SQUARE}on_change = "refuse"\n{OUTPUTS}')
+    cli.edit("s.toml", "gap=", "Gap=")
+    assert "gap is in no earlier run's folder: stdout.log does not hold" in cli("revise s.toml", 1)
+    cli.edit("s.toml", "Gap=", "gap=")
+    assert "Read gap from the folders of 2 of 2 runs" in cli("revise s.toml")
+    study = Study.load("s.db")
+    assert study.y.reshape(2, -1).tolist() == (study.X @ study.X.new_tensor(signs).T).tolist()
+    cli.edit("s.toml", "gap=(", "gap=-?(")
+    assert "was edited" in cli("run s.toml --budget 3 -q", 1)
+    assert folders() == ["0001", "0002"]
+
+
+def test_a_limit_does_not_move_to_an_added_output(cli):
+    cli.write("s.toml", "limit = 1.5" + SQUARE + ONLY_SUM)
+    cli("run s.toml --budget 1 -q")
+    cli.write("s.toml", 'limit = 1.5\noutput = "gap"' + SQUARE + OUTPUTS)
+    assert "the stored limit is on 'sum'" in cli("run s.toml --budget 2 -q", 1)
+
+
+def test_an_added_output_is_read_from_the_folders_of_the_first_release(cli):
+    shutil.unpack_archive(Path(__file__).parents[1] / "data/release-0.1.0/folders.zip")
+    file = Path("beam/study.toml")
+    added = "[outputs]\ndeflection = {}\nwhole = { pattern = '= (\\d+)\\.' }"
+    cli.write(file, file.read_text() + added)
+    cli(f"revise {file}")
+    done = [run for run in Study.load("beam/study.db").runs if run.status == "done"]
+    assert [run.outputs["whole"] for run in done] == [int(run.y) for run in done] != []
+
+
+def test_the_goal_of_a_detached_run_is_that_of_its_flags(cli):
+    cli.write("s.toml", f"limit = 1.5{SQUARE}[run]\ntolerance = 0.5")
+    Path("hold-0001").touch()
+    try:
+        cli("run s.toml --tolerance 0.01 --detach -q")
+        assert cli.status("s.toml")["goal"]["tolerance"] == 0.01
+    finally:
+        Path("go").touch()

@@ -457,3 +457,27 @@ def test_renaming_an_output_hides_no_edit_of_its_pattern(started):
         run(started, model(on_change="refuse", result_pattern=r"z=(\S+)"), budget=2)
     run(started, model(on_change="refuse"), budget=2)
     assert [made.version for made in started.runs] == ["1", "1"]
+
+
+TWO = "echo a=$1; echo b=-$1"
+A, AB = {"a": "a=(.+)"}, {"a": "a=(.+)", "b": "b=(.+)"}
+
+
+@pytest.mark.parametrize("path", ["s.db", None])
+def test_an_added_output_is_read_from_the_earlier_folders(path, tmp_path, monkeypatch):
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
+    study = Study({"x": (0, 1)}, region="a > 0.5", strategy="mipt", n_candidates=200, path=path)
+    run(study, sh(TWO, outputs=A), budget=2)
+    run(study, sh(TWO, outputs=AB, on_change="refuse"), budget=2)
+    study.revise(region="b < -0.5")
+    assert study.y.tolist() == (-study.X).tolist()
+    assert len(study.y) == len(list(tmp_path.rglob("stdout.log"))) == 2
+
+
+def test_an_added_output_is_never_read_from_a_folder_that_gave_another_result():
+    run(study := study_of(region="a > 0.5"), sh(TWO, outputs=A), budget=3)
+    study.tell(study.runs[0].x, [7.0], replace=True)
+    shutil.rmtree("s.runs/0002")
+    shutil.copytree("s.runs/0003", "s.runs/0002")
+    run(study, sh(TWO, outputs=AB), budget=3)
+    assert ["b" in made.outputs for made in study.runs] == [False, False, True]

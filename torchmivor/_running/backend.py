@@ -17,13 +17,17 @@ BROKE_EXECUTOR = "the worker process died, and broke the executor"
 
 @dataclass(frozen=True)
 class Outcome:
-    """How a run ended. It failed if there is a `reason`; a `slip` is an error in the code."""
+    """How a run ended. It failed if there is a `reason`.
+
+    A `slip` is an error in the code, and a `mistake` is a slip in the form of a returned result.
+    """
 
     run: Run
     outputs: Mapping[str, float]
     reason: str | None = None
     traceback: str = ""
     slip: bool = False
+    mistake: bool = False
 
     @property
     def informative(self) -> bool:
@@ -56,6 +60,10 @@ class Backend(ABC):
 
     @abstractmethod
     def start(self, runs: list[Run]) -> None: ...
+
+    @abstractmethod
+    def drop_waiting(self) -> None:
+        """Give up the runs of a batch that have not begun. They stay pending."""
 
     @abstractmethod
     def collect(self, *, wait: bool) -> list[Outcome]:

@@ -1,9 +1,8 @@
 """A Python simulator on an executor, with each crash put down to the point that caused it."""
 
 import hashlib
-import math
 import queue
-import reprlib
+import re
 import shutil
 import uuid
 import warnings
@@ -24,12 +23,13 @@ from typing import Any
 
 import numpy as np
 
-from torchmivor._domain.results import UnnamedOutputs, read_outputs
 from torchmivor._engine.dispatcher import Dispatcher
 from torchmivor._record.log import Run
 from torchmivor._running.backend import BROKE_EXECUTOR, Backend, Outcome
-from torchmivor._running.evaluation import LONGEST_REASON, Reply, evaluate
+from torchmivor._running.evaluation import Reply, evaluate
 from torchmivor._running.executors import InlineExecutor, WorkerDied, Workers
+from torchmivor._running.failures import SimulatorError
+from torchmivor._running.returns import outcomes_of
 from torchmivor._support.interrupts import Interrupts
 
 
@@ -51,9 +51,11 @@ class Calls(Backend):
         *,
         named: bool,
         batched: bool,
+        batch_size: int,
     ) -> None:
         super().__init__(dispatcher, interrupts, slots)
         self._simulator, self._named, self._batched = simulator, named, batched
+        self._batch_size = batch_size
         self._own = executor is None
         self._executor = executor or (
             InlineExecutor() if slots == 1 else Workers.sharing_cores(slots)
@@ -85,6 +87,9 @@ class Calls(Backend):
         for group in [runs] if self._batched else [[run] for run in runs]:
             self._waiting.append(_Call(group, any(run.number in suspects for run in group)))
         self._submit_waiting()
+
+    def drop_waiting(self) -> None:
+        self._waiting.clear()
 
     def _submit_waiting(self) -> None:
         while self._waiting and len(self._flying) < self.slots:
@@ -157,29 +162,9 @@ class Calls(Backend):
             self._ended.put((call, _NotSaved(error)))
 
     def _read(self, runs: list[Run], reply: Reply) -> list[Outcome]:
-        needed = self.dispatcher.settings.region.outputs
         if reply.error is not None:
             return [Outcome(run, {}, reply.error, reply.traceback, reply.slip) for run in runs]
-        count, shown = len(runs), reprlib.repr(reply.value)
-        try:
-            rows = read_outputs(reply.value, count, needed, returned=True)
-        except UnnamedOutputs as error:
-            given = f"{len(error.rows[0])} values" if len(error.rows[0]) > 1 else "one value"
-            reason = f"the simulator returned {given}, not {max(1, len(needed))}: {shown}"
-            return [Outcome(r, row, reason) for r, row in zip(runs, error.rows, strict=True)]
-        except (ValueError, TypeError) as error:
-            reason = f"the simulator returned {shown}, but {error}"[:LONGEST_REASON]
-            return [Outcome(run, {}, reason, slip=True) for run in runs]
-        outcomes = []
-        for run, row in zip(runs, rows, strict=True):
-            # A region that asks only whether runs fail takes any number as a success.
-            values = {name: row.get(name) for name in needed} or row or {"y": None}
-            bad = {name: y for name, y in values.items() if y is None or not math.isfinite(y)}
-            if count > 1 or isinstance(reply.value, dict):
-                words = [f"no {name}" if y is None else f"{name} = {y}" for name, y in bad.items()]
-                shown = ", ".join(words)
-            outcomes.append(Outcome(run, row, f"the simulator returned {shown}" if bad else None))
-        return outcomes
+        return outcomes_of(reply.value, runs, self.dispatcher.settings.region, self._batch_size)
 
     def collect(self, *, wait: bool) -> list[Outcome]:
         self._submit_waiting()
@@ -223,7 +208,14 @@ class Calls(Backend):
             or not isinstance(error, Exception)
         ):
             raise error  # a lost executor says nothing about the points
-        return self._read(call.runs, Reply.of_error(error))
+        reply = Reply.of_error(error)
+        if re.search(r"(?i)pickl|serializ", str(reply.error)):  # executors share no type for this
+            raise SimulatorError(
+                "the simulator, or what it returned, cannot be sent between processes, so its "
+                "points stay pending. Open files, locks and connections inside the simulator; a "
+                f"ProcessPoolExecutor also needs it at the top of a module. {reply.error}"
+            ) from error
+        return self._read(call.runs, reply)
 
     def _replace_pool(self) -> bool:
         """A standard process pool never recovers from a crash, so go on with copies of it."""

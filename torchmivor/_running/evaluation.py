@@ -1,6 +1,7 @@
 """One call of a Python simulator, as a worker makes it. Nothing here imports torch."""
 
 import json
+import pickle
 import traceback
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
@@ -93,7 +94,17 @@ def _portable(value: Any) -> Any:
     if hasattr(value, "detach"):
         return value.detach().cpu().tolist()
     if isinstance(value, Mapping):
-        return {name: _portable(part) for name, part in value.items()}
+        return {name: _sendable(_portable(part)) for name, part in value.items()}
     if type(value) in (list, tuple):
         return type(value)(map(_portable, value))
     return value
+
+
+def _sendable(part: Any) -> Any:
+    """A solver's handle among the outputs cannot leave a worker, and must not cost the others."""
+    if not hasattr(part, "__float__") and not isinstance(part, dict | list | tuple):
+        try:
+            pickle.dumps(part)
+        except Exception:
+            return f"<{type(part).__name__}>"
+    return part

@@ -80,18 +80,23 @@ class Loop:
             try:
                 reason = None if self._errors else self._fill_slots()
             except Exception as error:
-                self._errors.append(error)
+                self._fail(error)
             if self._backend.at_work and not self._detach:
                 while self._backend.at_work and not self._collect(wait=True):
                     pass
             elif self._errors:  # only now, so that the runs that were at work are recorded
-                for other in self._errors[1:]:
-                    self._errors[0].add_note(str(other))
+                for other in list(dict.fromkeys(map(str, self._errors)))[1:]:
+                    self._errors[0].add_note(other)
                 raise self._errors[0]
             elif self._backend.at_work:
                 return "detached"
             elif reason is not None:
                 return reason
+
+    def _fail(self, error: Exception) -> None:
+        """Start nothing more, and raise once the runs at work have ended."""
+        self._errors.append(error)
+        self._backend.drop_waiting()
 
     def _settled(self) -> int:
         return len(self._dispatcher.log.runs) - len(self._dispatcher.runs("pending"))
@@ -99,7 +104,10 @@ class Loop:
     def _take_up_unfinished(self) -> None:
         """Line up the pending runs. After a streak of failures, first try one of those again."""
         log, at_work = self._dispatcher.log, self._backend.at_work
-        again = log.notes.get("retry", [])
+        noted = log.notes.get("retry", [])
+        # Some may have been told since, or revised away.
+        if (again := [n for n in noted if self._failures.may_repeat(log.run(n))]) != noted:
+            self._dispatcher.remember("retry", again or None)
         self._backlog.extend(
             run
             for place, run in enumerate(log.runs)
@@ -168,11 +176,11 @@ class Loop:
             self._backlog.extend(backend.returned)
             backend.returned.clear()
             for outcome in outcomes if not self._errors else []:
-                self._failures.check_names(outcome)
+                self._failures.check(outcome)
         except Exception as error:
             if backend.at_work == before:  # it would come again
                 raise
-            self._errors.append(error)
+            self._fail(error)
         if (changed := backend.at_work != before) and not self._bar.disable:
             self._bar.set_postfix(failed=len(self._dispatcher.runs("failed")), refresh=False)
             self._bar.update(self._settled() - self._bar.n)

@@ -64,7 +64,14 @@ def run(
             backend = Jobs(dispatcher, interrupts, slots, simulator, executor, detach=detach)
         else:
             backend = Calls(
-                dispatcher, interrupts, slots, simulator, executor, named=named, batched=batched
+                dispatcher,
+                interrupts,
+                slots,
+                simulator,
+                executor,
+                named=named,
+                batched=batched,
+                batch_size=batch_size,
             )
         loop = Loop(backend, goal, budget=budget, batch_size=batch_size, detach=detach)
         return loop.run(progress=progress)

@@ -17,17 +17,17 @@ from torchmivor._engine.dispatcher import Dispatcher
 from torchmivor._record.log import Run, RunLog
 from torchmivor._running.backend import Backend, Outcome
 from torchmivor._running.evaluation import LONGEST_REASON
+from torchmivor._running.programs.archive import beside, places, read_added_outputs
 from torchmivor._running.programs.job import Ending, Job, Launcher
 from torchmivor._running.programs.local import Local
 from torchmivor._running.programs.program import Program
-from torchmivor._running.programs.readers import TOO_SLOW, Reader, Unread, telling_lines
+from torchmivor._running.programs.readers import NO_RESULT, TOO_SLOW, Reader, Unread, telling_lines
 from torchmivor._running.programs.rounding import Lattice
 from torchmivor._running.programs.shepherd import LATE
 from torchmivor._running.programs.slurm import Queue, Slurm
 from torchmivor._running.programs.versions import Versions
 from torchmivor._support.interrupts import Interrupts
 
-_UNREAD = "no result"
 # Looking often suits runs of a blink; a twentieth of the time so far costs long ones little.
 _SHORTEST_NAP, _LONGEST_NAP = 0.005, 1.0
 
@@ -72,7 +72,7 @@ class Jobs(Backend):
         self._look_at_model()
         self._key, log = self.study_key(), self.dispatcher.log
         self._remember_folder()
-        for job in _left_open(log, self.study_file) if self.study_file else ():
+        for job in _left_open(log) if self.study_file else ():
             if job.order["place"] not in self._launchers:
                 self._launchers["slurm"] = Queue(Slurm())
             if not self._is_of_record(job):
@@ -85,6 +85,7 @@ class Jobs(Backend):
                 job.mark("stop")
             self._jobs.append(job)
         self._read_again()
+        read_added_outputs(self.dispatcher, self._readers, self._program._default)
 
     def _is_of_record(self, job: Job) -> bool:
         """False if an older copy of the study has been put back. A revision moves columns."""
@@ -100,7 +101,7 @@ class Jobs(Backend):
             return Path(tempfile.mkdtemp(prefix="torchmivor-", dir=self._shared_disk()))
         if folder is None:
             assert file is not None
-            folder = _beside(file)
+            folder = beside(file)
         for source in self._setup.copies().values():
             if source.is_relative_to(folder):
                 raise ValueError(f"files must not hold the runs' own folder, {folder}")
@@ -111,10 +112,10 @@ class Jobs(Backend):
     def _remember_folder(self) -> None:
         """So that jobs are found by `cancel`, and by a run that names another folder."""
         file, folder = self.study_file, self._folder
-        if file is not None and folder != _beside(file):
-            name = str(folder.relative_to(file.parent) if file.parent in folder.parents else folder)
-            if name not in (known := self.dispatcher.log.notes.get("folders", [])):
-                self.dispatcher.remember("folders", [*known, name])
+        if folder not in places(log := self.dispatcher.log):
+            if file is not None and file.parent in folder.parents:
+                folder = folder.relative_to(file.parent)
+            self.dispatcher.remember("folders", [*log.notes.get("folders", []), str(folder)])
 
     def _shared_disk(self) -> Path | None:
         """The nodes of a queue have temporary folders of their own."""
@@ -136,10 +137,10 @@ class Jobs(Backend):
         patterns = [f"'{reader.pattern}' {TOO_SLOW}" for reader in self._readers.values()]
         for run in self.dispatcher.runs("failed"):
             reason = run.reason or ""
-            place = re.fullmatch(rf"{_UNREAD}: .*\(see (.*[/\\](\d+(?:-\d+)?))\)", reason, re.S)
+            place = re.fullmatch(rf"{NO_RESULT}: .*\(see (.*[/\\](\d+(?:-\d+)?))\)", reason, re.S)
             if place and run.number not in self.at_work and not any(p in reason for p in patterns):
-                places = (self._folder / place[2], Path(place[1]))  # the study may have moved
-                folder = next((folder for folder in places if self._made(run, folder)), None)
+                homes = (self._folder / place[2], Path(place[1]))  # the study may have moved
+                folder = next((folder for folder in homes if self._made(run, folder)), None)
                 if folder and (outcome := self._outcome(run, folder)).reason is None:
                     self.commit([outcome])
 
@@ -189,6 +190,9 @@ class Jobs(Backend):
                 raise
             self._note(job)
         self._active = time.monotonic()
+
+    def drop_waiting(self) -> None:
+        self._waiting.clear()
 
     def _start_waiting(self) -> None:
         while self._waiting and len(self._jobs) < self.slots:
@@ -276,7 +280,7 @@ class Jobs(Backend):
             return Outcome(run, outputs)
         said = telling_lines(folder, self._setup.result_files, crashed=fault is not None)
         if unread:
-            fault = f"{_UNREAD}: {'; '.join(unread)}"
+            fault = f"{NO_RESULT}: {'; '.join(unread)}"
         elif fault is None:
             fault = f"{odd[0] if len(self._readers) > 1 else 'the result'} was {outputs[odd[0]]}"
         reason = f"{fault[: LONGEST_REASON // 2]}: {said}" if said else fault
@@ -313,14 +317,9 @@ def _any_output(folder: Path) -> dict[str, float]:
         return {"exit_status": 0.0}
 
 
-def _beside(study_file: Path) -> Path:
-    return study_file.with_name(f"{study_file.stem}.runs")
-
-
-def _left_open(log: RunLog, file: Path) -> list[Job]:
+def _left_open(log: RunLog) -> list[Job]:
     """The study's jobs whose end has not been recorded, in all the folders that it has used."""
-    folders = [_beside(file), *(file.parent / name for name in log.notes.get("folders", []))]
-    jobs = (job for folder in folders for job in Job.left_open(folder, log.notes["key"]))
+    jobs = (job for folder in places(log) for job in Job.left_open(folder, log.notes["key"]))
     return list({job.token: job for job in jobs}.values())  # a folder may have been copied
 
 
@@ -330,7 +329,7 @@ def end_cancelled(dispatcher: Dispatcher) -> None:
     numbers = {run.number for run in dispatcher.runs("cancelled") if run.job}
     if file is None or not numbers:
         return
-    jobs = [job for job in _left_open(log, file) if job.number in numbers]
+    jobs = [job for job in _left_open(log) if job.number in numbers]
     for job in jobs:
         job.mark("stop")
     if queued := [job for job in jobs if job.order["place"] == "slurm"]:
