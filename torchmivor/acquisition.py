@@ -21,6 +21,7 @@ from botorch.acquisition.objective import PosteriorTransform
 from botorch.exceptions import UnsupportedError
 from botorch.models.model import Model
 from botorch.utils.transforms import average_over_ensemble_models, t_batch_mode_transform
+from gpytorch.distributions import MultivariateNormal
 from torch import Tensor
 
 from torchmivor._domain.space import Bounds, as_float64
@@ -32,6 +33,14 @@ from torchmivor._surrogate import BoTorchSurrogate
 from torchmivor.strategies import Strategy
 
 __all__ = ["ExpectedFeasibility", "Proposer", "Straddle", "U"]
+
+
+def _variance(posterior: Any) -> Any:
+    """Without the absolute floors of GPyTorch (1e-10) and of BoTorch's own helper (1e-12)."""
+    normal = getattr(posterior, "distribution", None)
+    if isinstance(normal, MultivariateNormal) and len(normal.event_shape) == 1:
+        return normal.lazy_covariance_matrix.diagonal(dim1=-2, dim2=-1)[..., None]
+    return posterior.variance
 
 
 class _LevelSetFunction(AnalyticAcquisitionFunction):
@@ -52,8 +61,8 @@ class _LevelSetFunction(AnalyticAcquisitionFunction):
     @average_over_ensemble_models
     def forward(self, X: Tensor) -> Tensor:
         posterior = self.model.posterior(X, posterior_transform=self.posterior_transform)
-        # BoTorch's own helper would raise small variances to an absolute 1e-12.
-        deviation = posterior.variance.clamp_min(torch.finfo(X.dtype).tiny ** 0.5).sqrt()
+        variance = _variance(posterior)
+        deviation = variance.clamp_min(torch.finfo(variance.dtype).tiny ** 0.5).sqrt()
         return self._score((posterior.mean - self.limit).abs(), deviation)[..., 0, 0]
 
     @abstractmethod
@@ -136,6 +145,7 @@ class Proposer:
         n_candidates: int | None = None,
         device: str | torch.device | None = None,
     ) -> None:
+        self._limit = finite_number("limit", limit)
         self._settings = Settings.checked(
             bounds,
             limit=limit,
@@ -147,7 +157,6 @@ class Proposer:
         )
         self._chooser = Chooser(self._settings, resolve_device(device))
         self._settings.space.require_room(self._settings.n_candidates, self._chooser.device)
-        self._limit = finite_number("limit", limit)
         self._memory: dict[str, Any] = {}
 
     def propose(

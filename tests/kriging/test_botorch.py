@@ -11,12 +11,14 @@ from botorch.acquisition import (
     qLogExpectedImprovement,
     qNegIntegratedPosteriorVariance,
 )
+from botorch.acquisition.objective import ScalarizedPosteriorTransform
 from botorch.exceptions import UnsupportedError
 from botorch.models import ModelListGP, SingleTaskGP
-from botorch.models.transforms import Normalize, Standardize
+from botorch.models.transforms import Normalize, Standardize, Warp
 from botorch.models.transforms.outcome import Log as LogOutcome
 from botorch.optim import optimize_acqf, optimize_acqf_discrete
 from botorch.sampling import SobolQMCNormalSampler
+from botorch.sampling.pathwise import draw_matheron_paths
 from gpytorch.mlls import (
     ExactMarginalLogLikelihood,
     LeaveOneOutPseudoLikelihood,
@@ -253,3 +255,66 @@ def test_too_few_columns_and_batches_are_refused_clearly():
         model.posterior(rand(3, 1))
     with pytest.raises(UnsupportedError, match="use Proposer"):
         optimize_acqf_discrete(acquisition.U(model, 1.0), 2, Q)
+
+
+def test_leave_one_out_is_in_the_users_units():
+    plain, scaled = (
+        OrdinaryKriging(X, 50 * wave(X), outcome_transform=transform)
+        for transform in (None, Standardize(1))
+    )
+    assert_close(scaled.leave_one_out(), plain.leave_one_out())
+    Y = wave(X).exp()
+    error = OrdinaryKriging(X, Y, outcome_transform=LogOutcome()).leave_one_out()[0]
+    assert_close(error, Y[:, 0] * (1 - (-OrdinaryKriging(X, Y.log()).leave_one_out()[0]).exp()))
+
+
+def test_new_training_data_leaves_nothing_of_the_old():
+    repeated = OrdinaryKriging(X.repeat(2, 1), wave(X).repeat(2, 1), lengthscale=[0.4, 0.6])
+    conditioned = kriging().condition_on_observations(Q, 9 * wave(Q), noise=wave(Q).square())
+    for model in (repeated, conditioned):
+        model.set_train_data(X, wave(X)[:, 0], strict=False)
+        assert_close(moments(model), moments(kriging()))
+
+
+def test_a_state_dict_brings_its_input_transform_to_the_samples():
+    earlier = OrdinaryKriging(X[:5], wave(X[:5]), input_transform=Normalize(2))
+    model = kriging(input_transform=Normalize(2)).eval()
+    model.load_state_dict(earlier.state_dict())
+    assert_close(moments(model, X)[0], wave(X))
+
+
+@pytest.mark.parametrize(
+    ("use", "message"),
+    [
+        (lambda m: m.condition_on_observations(Q, wave(Q[:2])), "n x 1"),
+        (lambda m: m.condition_on_observations(Q, wave(Q) * torch.nan), "finite"),
+        (lambda m: m.condition_on_observations(Q, wave(Q), noise=-wave(Q).abs()), "at least 0"),
+        (lambda m: m.posterior(Q[0]), "a row for each point"),
+        (lambda m: draw_matheron_paths(m, torch.Size([1]))(Q[:, :1]), "2 columns"),
+        (lambda _: OrdinaryKriging(X, -X[:, :1], outcome_transform=LogOutcome()), "after outcome"),
+        (lambda _: acquisition.Proposer(BOUNDS, limit=None), "limit must be a finite"),
+    ],
+)
+def test_what_would_give_wrong_numbers_is_refused(use, message):
+    with pytest.raises(ValueError, match=message):
+        use(kriging())
+
+
+def test_observations_may_be_flat_or_one_for_all_points():
+    Y = torch.full((len(Q), 1), 0.5, dtype=torch.float64)
+    for given in (Y[:, 0], Y[:1]):
+        assert_close(kriging().condition_on_observations(Q, given).posterior(Q).mean, Y)
+
+
+def test_fit_says_what_it_does_not_fit():
+    with pytest.warns(UserWarning, match="forgets the noise"):
+        kriging().condition_on_observations(Q, wave(Q), noise=wave(Q).square()).fit()
+    with pytest.warns(UserWarning, match="input_transform"):
+        kriging(input_transform=Warp(2, [0, 1], bounds=BOUNDS)).fit()
+
+
+def test_level_set_functions_keep_a_tiny_scale_through_a_posterior_transform():
+    model = OrdinaryKriging(X, 1e-8 * wave(X))
+    same = ScalarizedPosteriorTransform(torch.ones(1, dtype=torch.float64))
+    found = acquisition.U(model, 1e-8, posterior_transform=same)(Q[:, None])
+    assert_close(found, acquisition.U(model, 1e-8)(Q[:, None]))

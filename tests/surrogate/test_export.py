@@ -13,7 +13,7 @@ from stand_in import CUDA, StandIn
 from support import SQUARE, rand
 from torch.testing import assert_close
 
-from torchmivor import Choice, Log, Study
+from torchmivor import Choice, Log, OrdinaryKriging, Study
 from torchmivor._support import compiler
 from torchmivor._surrogate import selection, structure
 
@@ -95,9 +95,24 @@ def test_the_compiled_kernel_predicts_as_torch_does(recipe, monkeypatch):
     assert_close(*found, rtol=1e-4, atol=1e-4)
 
 
+def assert_knows_every_run(model, X, y):
+    """Whichever mode or level a run belongs to, and in the user's units."""
+    size = y[y.abs() < 1e20].std().item()
+    error, variance = model.leave_one_out()
+    assert error.shape == variance.shape == y.shape
+    assert error.abs().median() < 0.1 * size
+    assert (variance >= 0).all()
+    assert_close(model.fit().predict(X)[0], y, rtol=0, atol=1e-3 * size)
+
+
 def test_modes():
-    study = told(torch.minimum(A - 0.3, 3 * (0.8 - B)) + 0.05 * (3 * A).sin(), limit=0.0)
-    assert len(assert_is_the_studys_model(study, Q).modes) > 1
+    X = torch.cat([U, Q])
+    y = torch.minimum(X[:, 0] - 0.3, 3 * (0.8 - X[:, 1])) + 0.05 * (3 * X[:, 0]).sin()
+    study = told(y[: len(U)], limit=0.0)
+    model = assert_is_the_studys_model(study, Q)
+    assert len(model.modes) > 1
+    assert_knows_every_run(model.condition_on_observations(Q, y[len(U) :, None]), X, y)
+    assert_knows_every_run(model, U, study.y)
 
 
 @pytest.mark.parametrize(
@@ -111,7 +126,7 @@ def test_modes():
     ids=["clipped", "level", "labels", "rounded"],
 )
 def test_outputs_with_quirks(y):
-    assert_is_the_studys_model(told(y, limit=1.05), Q, drawn=False)
+    assert_knows_every_run(assert_is_the_studys_model(told(y, limit=1.05), Q, drawn=False), U, y)
 
 
 def test_names_and_constants_among_the_inputs():
@@ -153,3 +168,40 @@ def test_it_is_a_copy_and_can_be_refitted():
     assert_close(model.fit().predict(U)[0], study.y, rtol=0, atol=1e-3)
     assert_close(study.predict(Q), before)
     assert study.model.to(torch.float32).predict(Q)[0].dtype == torch.float32
+
+
+WIDE = {"a": (0, 10), "b": (0, 10)}
+PLAIN = {"kernel": "matern32-product"}
+
+
+def test_given_noise_and_left_out_errors_are_in_the_users_units():
+    y = 100 * (9 * A).sin() * B
+    study = told(y, 10 * U, WIDE, limit=30.0, **PLAIN)
+    model, X = study.model, 10 * Q[:1]
+    mean, variance = (v[:, None] for v in study.predict(X))
+    assert_close(model.posterior(X, observation_noise=variance).variance, 2 * variance)
+    sampler = SobolQMCNormalSampler(torch.Size([1]), seed=0)
+    for conditioned in (
+        model.condition_on_observations(X, mean, noise=variance),
+        model.fantasize(X, sampler, observation_noise=variance),
+    ):
+        assert conditioned.posterior(X).variance.item() == pytest.approx(variance.item() / 2)
+    plain = OrdinaryKriging(U, y[:, None], lengthscale=model.lengthscale)
+    assert_close(model.leave_one_out()[0], plain.leave_one_out()[0])
+    for columns in (1, 3):
+        for use in (model.posterior, draw_matheron_paths(model, torch.Size([1]))):
+            with pytest.raises(ValueError, match="2 columns"):
+                use(rand(4, columns))
+
+
+def test_a_list_keeps_tiny_variances_and_is_conditioned_in_the_users_units():
+    outputs = {"p": 1e-7 * (9 * A).sin() * B, "q": 1e3 * (7 * B).cos()}
+    study = told(outputs, 10 * U, WIDE, region="p > 3e-8 or q > 500", **PLAIN)
+    model, X = study.model, 10 * Q
+    mean, variance = study.predict(X)
+    assert_close(model.posterior(X).variance, variance, rtol=1e-2, atol=0)
+    assert_close(model.posterior(X[:, None]).variance[:, 0], variance, rtol=1e-2, atol=0)
+    Y = mean + variance.sqrt()
+    for points in (X, [X, X]):
+        found = model.condition_on_observations(points, Y).posterior(X).mean
+        assert ((found - Y).abs() < 0.05 * variance.sqrt()).all()

@@ -4,8 +4,9 @@ from functools import reduce
 from typing import Any, Self
 
 import torch
-from botorch.models import ModelListGP
+from botorch.acquisition.objective import PosteriorTransform
 from botorch.models.transforms.outcome import OutcomeTransform
+from botorch.models.utils import fantasize as fantasizing
 from botorch.posteriors import GPyTorchPosterior
 from botorch.sampling.pathwise import SamplePath
 from botorch.sampling.pathwise.posterior_samplers import DrawMatheronPaths
@@ -19,7 +20,16 @@ from torchmivor._surrogate.evidence import Evidence
 from torchmivor._surrogate.model import Model
 from torchmivor._surrogate.output import Output
 from torchmivor._surrogate.process import Process
-from torchmivor.kriging import KERNELS, AnyScaleNormal, OrdinaryKriging, WithTrend, smallest_nugget
+from torchmivor.kriging import (
+    KERNELS,
+    AnyScaleNormal,
+    KrigingList,
+    OrdinaryKriging,
+    WithTrend,
+    check_columns,
+    check_observations,
+    smallest_nugget,
+)
 
 _NO_EVIDENCE = 1e12  # the noise, over σ², of a run that does not show a mode
 _UNLIKELY = 1e-6  # a level may be huge, so a smaller chance of it adds no variance
@@ -27,21 +37,25 @@ _UNLIKELY = 1e-6  # a level may be huge, so a smaller chance of it adds no varia
 
 def for_botorch(
     evidence: Evidence, outputs: list[Output], device: torch.device
-) -> OrdinaryKriging | ModelListGP:
+) -> OrdinaryKriging | KrigingList:
     """A copy: one model, or a list of them in the order of the outputs."""
     if not outputs:
         raise ValueError("the region has no output, so there is no model of one")
     models = [_exported(evidence, output).to(device) for output in outputs]
-    return models[0] if len(models) == 1 else ModelListGP(*models)
+    return models[0] if len(models) == 1 else KrigingList(*models)
 
 
 def _exported(evidence: Evidence, output: Output) -> OrdinaryKriging:
+    numbers = output.data.numbers
+    X = evidence.X[torch.searchsorted(evidence.numbers, numbers)]
+
     def kriging(model: Model) -> StudyKriging:
-        X = evidence.X[torch.searchsorted(evidence.numbers, model.data.numbers)]
-        return StudyKriging(X, model, InUserUnits(output))
+        rows = torch.searchsorted(numbers, model.data.numbers)
+        return StudyKriging(X, rows, model, InUserUnits(output))
 
     first, *others = map(kriging, output.models)
     first.other_modes, first.side = torch.nn.ModuleList(others), output.side
+    first._runs = torch.cat([X, output.data.y[:, None]], 1)
     return first.eval()
 
 
@@ -49,6 +63,12 @@ def _normal(mean: Tensor, covariance: Tensor, scale: Tensor, added: Tensor) -> A
     """With each point's deviation scaled, and then an independent variance added."""
     covariance = covariance * scale[..., None, :] * scale[..., None] + torch.diag_embed(added)
     return AnyScaleNormal(mean, DenseLinearOperator(covariance))
+
+
+class _FromUserUnits(ToUnitCube):
+    def transform(self, X: Tensor) -> Tensor:
+        check_columns(X, len(self.space.inputs))
+        return super().transform(X)
 
 
 class InUserUnits(OutcomeTransform):
@@ -130,17 +150,24 @@ class StudyKriging(OrdinaryKriging):
     """Ordinary kriging with what a study adds: a trend, slack, caution, and further modes."""
 
     _process: Process | None
+    _runs: Tensor | None
+    """In the first mode of a single model: all the output's runs, each a point and then its value.
+    A mode's own samples are only some of them, and their targets may stand in for bounds."""
+    _rows: Tensor
+    """Each sample's row among those runs, or -1 if it says nothing of this mode."""
     outcome_transform: InUserUnits
 
-    def __init__(self, X: Tensor, model: Model, outcome_transform: InUserUnits) -> None:
+    def __init__(
+        self, X: Tensor, rows: Tensor, model: Model, outcome_transform: InUserUnits
+    ) -> None:
         data, process, prior = model.data, model.process, model.covariance
         super().__init__(
-            X,
+            X[rows],
             data.y[:, None],
             kernel=prior.kernel,
             noise=data.noise,
             lengthscale=data.frame.spread / prior.rates[0],
-            input_transform=ToUnitCube(data.frame.space, None),
+            input_transform=_FromUserUnits(data.frame.space, None),
             outcome_transform=outcome_transform,
         )
         self.other_modes, self.side, self._process = torch.nn.ModuleList(), 1.0, process
@@ -151,8 +178,10 @@ class StudyKriging(OrdinaryKriging):
         if self.log_noise_ratio is not None:  # caution is about the model, and not about the noise
             self.log_noise_ratio.data.fill_(max(process.noise / variance, 1e-12)).log_()
         self.train_targets = sites.targets.clone()
-        self._added_noise = sites.slack + (process.nugget - smallest_nugget(len(X), X.dtype))
+        self._added_noise = sites.slack + (process.nugget - smallest_nugget(len(rows), X.dtype))
         self._frozen_variance = X.new_tensor(variance)
+        self.register_buffer("_rows", rows, persistent=False)
+        self.register_buffer("_runs", None, persistent=False)
 
     @property
     def modes(self) -> list["StudyKriging"]:
@@ -175,11 +204,48 @@ class StudyKriging(OrdinaryKriging):
             posterior = AnyScaleNormal(mean, DenseLinearOperator(covariance))
         return posterior
 
+    def posterior(
+        self,
+        X: Tensor,
+        observation_noise: bool | Tensor = False,
+        posterior_transform: PosteriorTransform | None = None,
+        **kwargs: Any,
+    ) -> Any:
+        """Noise that is given is in the user's units, where BoTorch would take the model's."""
+        if not torch.is_tensor(observation_noise):
+            return super().posterior(X, observation_noise, posterior_transform, **kwargs)
+        exact = super().posterior(X, **kwargs).distribution
+        mean, noise = torch.broadcast_tensors(exact.mean, observation_noise[..., 0].to(exact.mean))
+        noisy = _normal(mean, exact.covariance_matrix, torch.ones_like(mean), noise)
+        posterior = GPyTorchPosterior(noisy)
+        return posterior if posterior_transform is None else posterior_transform(posterior, X=X)
+
+    def condition_on_observations(
+        self, X: Tensor, Y: Tensor, noise: Tensor | None = None, **kwargs: Any
+    ) -> Self:
+        """As in `posterior`, the noise is in the user's units."""
+        Y, noise = check_observations(X, Y, noise)
+        self.eval()
+        if noise is not None:
+            U = self.transform_inputs(X)
+            # Fantasies take the slope that they were drawn with, and so share one factor.
+            at = self(U).mean if fantasizing.on() else self.outcome_transform(Y, X=U)[0][..., 0]
+            noise = (
+                noise / self.outcome_transform.untransform(at[..., None], noise.new_ones(1), U)[1]
+            )
+        conditioned = super().condition_on_observations(X, Y, noise, **kwargs)
+        if self._runs is not None and not conditioned.batch_shape:
+            conditioned._runs = torch.cat(
+                [self._runs, torch.cat([X, Y], 1).detach().to(self._runs)]
+            )
+        return conditioned
+
     def get_fantasy_model(self, inputs: Any, targets: Tensor, noise: Tensor | None = None) -> Self:
         """A point informs the mode that is expected to decide there, unless it is at a level."""
         U = inputs if torch.is_tensor(inputs) else inputs[0]
         if self._process is None:
             return super().get_fantasy_model(U, targets, noise)
+        runs = self._runs if U.dim() == 2 and targets.dim() == 1 else None
         owner = torch.zeros_like(U[..., 0], dtype=torch.long)
         if self.other_modes:
             owner = torch.stack([self.side * m._own_mode(U).mean for m in self.modes]).argmax(0)
@@ -193,17 +259,53 @@ class StudyKriging(OrdinaryKriging):
             blur = rough + (variance * mode._noise_ratio() if noise is None else noise)
             blur = torch.where(owner == k, blur, _NO_EVIDENCE * variance)
             shown = torch.where(owner == k, targets - added, 0.0)
-            return OrdinaryKriging.get_fantasy_model(mode, U, shown, blur)
+            copy = OrdinaryKriging.get_fantasy_model(mode, U, shown, blur)
+            if runs is not None:
+                rows = len(runs) + torch.arange(len(U), device=U.device)
+                copy._rows = torch.cat([mode._rows, rows.masked_fill(owner != k, -1)])
+            return copy
 
         fantasy, *others = (conditioned(*pair) for pair in enumerate(self.modes))
-        fantasy.other_modes = torch.nn.ModuleList(others)
+        fantasy.other_modes, fantasy._runs = torch.nn.ModuleList(others), None
         return fantasy
 
+    @torch.no_grad()
+    def leave_one_out(self) -> tuple[Tensor, Tensor]:
+        """One for each run, which every mode leaves out. Where a level lies is not found anew."""
+        if self._runs is None:
+            return super().leave_one_out()
+        U, means, variances = self.eval().transform_inputs(self._runs[:, :-1]), [], []
+        for mode in self.modes:
+            assert mode._process is not None
+            error, variance = mode._left_out()
+            stand_in = (mode._process.sites.bounded * mode._process.sites.slack).to(variance)
+            variance[: len(stand_in)] -= stand_in * mode._cache().variance
+            own, at_others = mode._rows >= 0, mode._own_mode(U)
+            means.append(
+                at_others.mean.index_put((mode._rows[own],), (mode.train_targets - error)[own])
+            )
+            variances.append(at_others.variance.index_put((mode._rows[own],), variance[own]))
+        decides = (self.side * torch.stack(means)).argmax(0, keepdim=True)
+        mean, variance = (torch.stack(v).gather(0, decides).T for v in (means, variances))
+        normal = AnyScaleNormal(mean, DenseLinearOperator(variance.clamp_min(0)[..., None]))
+        found = self.outcome_transform.untransform_posterior(GPyTorchPosterior(normal), U[:, None])
+        return self._runs[:, -1] - found.mean.flatten(), found.variance.flatten()
+
     def fit(self, *, seed: int = 0) -> Self:
-        """Refitting gives plain ordinary kriging of the same targets."""
-        self._process, self.other_modes = None, torch.nn.ModuleList()
-        self.covar_module.correlation = KERNELS[self._kernel]
+        """Refitting gives plain ordinary kriging of the runs of all modes."""
+        self._require_single("fit")
+        if self._runs is not None:
+            rows = torch.cat([mode._rows for mode in self.modes]).unique()
+            X, Y = self._runs[rows[rows >= 0]].tensor_split([-1], 1)
+            targets = self.outcome_transform(Y, X=self.transform_inputs(X))[0]
+            self.train().set_train_data(X, targets[:, 0], strict=False)
+        self._forget_samples()
         return super().fit(seed=seed)
+
+    def _forget_samples(self) -> None:
+        super()._forget_samples()
+        self._process, self._runs, self.other_modes = None, None, torch.nn.ModuleList()
+        self.covar_module.correlation = KERNELS[self._kernel]
 
 
 def _through_the_runs(process: Process, smooth: Tensor, U: Tensor) -> Tensor:

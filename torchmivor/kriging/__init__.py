@@ -8,6 +8,8 @@ from torchmivor.kriging._algebra import whiten as whiten
 from torchmivor.kriging._bulk import COMPILED_VARIANCE_UP_TO as COMPILED_VARIANCE_UP_TO
 from torchmivor.kriging._bulk import compiled_predictor as compiled_predictor
 from torchmivor.kriging._data import average_repeats as average_repeats
+from torchmivor.kriging._data import check_columns as check_columns
+from torchmivor.kriging._data import check_observations as check_observations
 from torchmivor.kriging._data import distinct_rows as distinct_rows
 from torchmivor.kriging._data import warn_of_conflict as warn_of_conflict
 from torchmivor.kriging._fit import PATIENT as PATIENT
@@ -23,6 +25,7 @@ from torchmivor.kriging._kernels import Correlation as Correlation
 from torchmivor.kriging._kernels import Mixture as Mixture
 from torchmivor.kriging._kernels import WithTrend as WithTrend
 from torchmivor.kriging._kernels import squared_distances as squared_distances
+from torchmivor.kriging._list import KrigingList as KrigingList
 from torchmivor.kriging._model import OrdinaryKriging
 from torchmivor.kriging._modules import AnyScaleNormal as AnyScaleNormal
 

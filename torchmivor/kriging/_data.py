@@ -25,6 +25,31 @@ def check_training_data(train_X: Tensor, train_Y: Tensor) -> tuple[Tensor, Tenso
     return X, Y
 
 
+def check_columns(X: Tensor, d: int) -> None:
+    """One column would broadcast, and a transform may drop further ones, both in silence."""
+    if X.dim() < 2 or X.shape[-1] != d:
+        raise ValueError(f"X must have {d} columns, and a row for each point; got {tuple(X.shape)}")
+
+
+def check_observations(X: Tensor, Y: Tensor, noise: Tensor | None) -> tuple[Tensor, Tensor | None]:
+    """Y and its noise as columns. Like BoTorch, it lets them lack that last dimension."""
+    Y, noise = _column(Y), None if noise is None else _column(noise)
+    if X.dim() < 2 or Y.shape[-2] not in (1, X.shape[-2]):
+        raise ValueError(
+            f"X must be ... x n x d and Y ... x n x 1; got {tuple(X.shape)} and {tuple(Y.shape)}"
+        )
+    if not X.isfinite().all() or not Y.isfinite().all():
+        raise ValueError("X and Y must be finite; leave failed runs out")
+    if noise is not None and not (noise.isfinite() & (noise >= 0)).all():
+        raise ValueError("noise must hold finite variances of at least 0")
+    return Y.expand(*Y.shape[:-2], X.shape[-2], 1), noise
+
+
+def _column(values: Tensor) -> Tensor:
+    is_column = values.dim() > 1 and values.shape[-1] == 1
+    return values if is_column else torch.atleast_1d(values)[..., None]
+
+
 def distinct_rows(X: Tensor) -> Tensor:
     """The indices of the points that do not repeat, or all but repeat, an earlier one.
 

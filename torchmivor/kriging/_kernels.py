@@ -220,6 +220,6 @@ KERNELS: dict[str, Correlation] = {
 
 
 def check_kernel(name: str) -> str:
-    if name not in KERNELS:
+    if not isinstance(name, str) or name not in KERNELS:
         raise ValueError(f"kernel must be one of {', '.join(map(repr, KERNELS))}; got {name!r}")
     return name

@@ -3,7 +3,7 @@
 import copy
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -27,10 +27,21 @@ from torch import Tensor
 from torchmivor._support.devices import clear_memory_errors, map_blocks, require_memory
 from torchmivor.kriging._algebra import Solution, cholesky_with_nugget, smallest_nugget
 from torchmivor.kriging._bulk import bulk_moments
-from torchmivor.kriging._data import average_repeats, check_training_data, distinct_rows
+from torchmivor.kriging._data import (
+    average_repeats,
+    check_columns,
+    check_observations,
+    check_training_data,
+    distinct_rows,
+)
 from torchmivor.kriging._fit import Objective, SearchError, polish, swarm
 from torchmivor.kriging._kernels import KERNELS, PAPER_KERNEL, check_kernel
-from torchmivor.kriging._modules import AnyScaleNormal, CorrelationKernel, KrigingNoise
+from torchmivor.kriging._modules import (
+    AnyScaleNormal,
+    CorrelationKernel,
+    KrigingNoise,
+    untransformed,
+)
 
 
 @dataclass
@@ -92,12 +103,15 @@ class OrdinaryKriging(ExactGP, GPyTorchModel, FantasizeMixin):
             seen = self.transform_inputs(X, input_transform)
         if outcome_transform is not None:
             Y, _ = outcome_transform(Y, X=seen)
+            if not Y.isfinite().all():
+                raise ValueError(
+                    "train_Y must be finite after outcome_transform, as Log needs Y > 0"
+                )
         with torch.device("cpu"):  # GPyTorch builds on the default device; `to` follows below
             super().__init__(X, Y.squeeze(-1), KrigingNoise())
             self.covar_module = CorrelationKernel(KERNELS[check_kernel(kernel)], seen.shape[-1])
         log_noise = torch.nn.Parameter(X.new_full((1,), math.log(1e-2))) if noise else None
         self.log_noise_ratio = log_noise
-        self._repeats = 0 if noise else len(X) - len(distinct_rows(X))
         self.register_buffer("_added_noise", None, persistent=False)
         self.register_buffer("_frozen_variance", None, persistent=False)
         if input_transform is not None:
@@ -148,6 +162,7 @@ class OrdinaryKriging(ExactGP, GPyTorchModel, FantasizeMixin):
         """
         self._require_single("fit")
         self.eval()
+        self._warn_of_what_is_not_fitted()
         self._frozen_variance = self._added_noise = None
         X, y = self.train_inputs[0].detach().double(), self.train_targets.detach().double()
         if y.max() > y.min():  # equal outputs say nothing about length scales
@@ -161,6 +176,14 @@ class OrdinaryKriging(ExactGP, GPyTorchModel, FantasizeMixin):
                 warnings.warn(f"{error}; keeping the last values", RuntimeWarning, stacklevel=2)
         self._clear_cache()
         return self
+
+    def _warn_of_what_is_not_fitted(self) -> None:
+        if self._added_noise is not None and (self._added_noise > 0).any():
+            message = "fit forgets the noise that was given to condition_on_observations"
+            warnings.warn(f"{message}; fit first, and then condition", stacklevel=3)
+        transform = getattr(self, "input_transform", None)
+        if transform is not None and any(p.requires_grad for p in transform.parameters()):
+            warnings.warn("fit leaves the parameters of input_transform as they are", stacklevel=3)
 
     @torch.no_grad()
     def predict(self, X: Tensor) -> tuple[Tensor, Tensor]:
@@ -188,7 +211,19 @@ class OrdinaryKriging(ExactGP, GPyTorchModel, FantasizeMixin):
 
     @torch.no_grad()
     def leave_one_out(self) -> tuple[Tensor, Tensor]:
-        """Each sample's error y - ŷ and variance when it is left out, both `n`."""
+        """Each sample's error y - ŷ and variance when it is left out, both `n`.
+
+        They are in the units of `train_Y`, also under an outcome transform.
+        """
+        error, variance = self._left_out()
+        if not hasattr(self, "outcome_transform"):
+            return error, variance
+        transform, X, t = self.outcome_transform, self.train_inputs[0], self.train_targets
+        predicted, variance = untransformed(transform, t - error, variance, X)
+        return transform.untransform(t[..., None], X=X)[0][..., 0] - predicted, variance
+
+    def _left_out(self) -> tuple[Tensor, Tensor]:
+        """The same on the scale of the model."""
         cache = self._cache()
         error, variance = cache.solution.leave_one_out()
         return error, variance * cache.variance[..., None]
@@ -250,8 +285,9 @@ class OrdinaryKriging(ExactGP, GPyTorchModel, FantasizeMixin):
         if variance is None:
             # Equal outputs give σ² = 0, which would claim certainty; their size is the only scale.
             size = solution.trend[..., 0, 0].square()
-            n = X.shape[-2]
-            variance = solution.process_variance * n / max(1, n - self._repeats)
+            variance = solution.process_variance
+            if self.log_noise_ratio is None and X.dim() == 2:  # an exact repeat is no new sample
+                variance = variance * len(X) / len(distinct_rows(X))
             variance = torch.where(variance > 0, variance, torch.where(size > 0, size, 1.0))
         return _Cache(self._hyperparameters(), scaled, solution, variance, noise)
 
@@ -289,8 +325,7 @@ class OrdinaryKriging(ExactGP, GPyTorchModel, FantasizeMixin):
     def __call__(self, X: Tensor) -> MultivariateNormal:
         if self.training:
             return super().__call__(X)
-        if X.shape[-1] != len(self.lengthscale):  # one column would broadcast in silence
-            raise ValueError(f"X must have {len(self.lengthscale)} columns; got {tuple(X.shape)}")
+        check_columns(X, len(self.lengthscale))
         cache = self._cache()
         if settings.detach_test_caches.off():  # gradients must reach the training inputs too
             cache = self._solve(self.train_inputs[0])
@@ -302,6 +337,29 @@ class OrdinaryKriging(ExactGP, GPyTorchModel, FantasizeMixin):
         lift = (-covariance.diagonal(dim1=-2, dim2=-1)).clamp_min(0) + floor
         covariance = (covariance + torch.diag_embed(lift)) * cache.variance[..., None, None]
         return AnyScaleNormal(mean, DenseLinearOperator(covariance.expand(*mean.shape, -1)))
+
+    def set_train_data(self, inputs: Any = None, targets: Any = None, strict: bool = True) -> None:
+        super().set_train_data(inputs, targets, strict)
+        if inputs is not None and targets is not None:  # BoTorch's transforms pass one at a time
+            self._forget_samples()
+
+    def _forget_samples(self) -> None:
+        """Drop what was known of samples that have been replaced."""
+        self._frozen_variance = self._added_noise = None
+
+    def load_state_dict(self, state_dict: Mapping[str, Any], *args: Any, **kwargs: Any) -> Any:
+        found = super().load_state_dict(state_dict, *args, **kwargs)
+        if self._has_transformed_inputs:  # by the input transform as it was
+            self._revert_to_original_inputs()
+            self._set_transformed_inputs()
+        return found
+
+    def condition_on_observations(
+        self, X: Tensor, Y: Tensor, noise: Tensor | None = None, **kwargs: Any
+    ) -> Self:
+        Y, noise = check_observations(X, Y, noise)
+        conditioned: Self = super().condition_on_observations(X, Y, noise, **kwargs)
+        return conditioned
 
     def get_fantasy_model(
         self, inputs: Tensor | list[Tensor], targets: Tensor, noise: Tensor | None = None
@@ -315,7 +373,7 @@ class OrdinaryKriging(ExactGP, GPyTorchModel, FantasizeMixin):
         shared = {id(tensor): tensor for tensor in (old_X, old_y, self._original_train_inputs)}
         fantasy = copy.deepcopy(self, shared)
         all_X = all_X.expand(*all_y.shape, -1)
-        fantasy.set_train_data(all_X, all_y, strict=False)
+        ExactGP.set_train_data(fantasy, all_X, all_y, strict=False)
         fantasy._frozen_variance = variance
         if noise is not None or self._added_noise is not None:
             unknown = old_y.new_full((1,), math.nan)

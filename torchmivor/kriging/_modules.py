@@ -30,6 +30,18 @@ class CorrelationKernel(Kernel):
         return self.correlation.differentiable(A, B)
 
 
+def untransformed(transform: Any, t: Tensor, variance: Tensor, X: Tensor) -> tuple[Tensor, Tensor]:
+    """Values and variances at `X` in the user's units, also where the transform takes no variances.
+
+    The deviation is half the distance between the images of t ± one deviation.
+    """
+    low, middle, high = (
+        transform.untransform((t + side * variance.sqrt())[..., None], X=X)[0][..., 0]
+        for side in (-1, 0, 1)
+    )
+    return middle, ((high - low) / 2).square()
+
+
 class KrigingNoise(_GaussianLikelihoodBase):
     """Gaussian observation noise that may be exactly zero, which GPyTorch's own may not.
 
@@ -51,11 +63,7 @@ class KrigingNoise(_GaussianLikelihoodBase):
         """Under a transform that bends, `noise` is the mean of the variances at the samples."""
         self.noise = self.modelled = variance
         if transform is not None:
-            low, high = (
-                transform.untransform((y + side * variance.sqrt())[..., None], X=X)[0]
-                for side in (-1, 1)
-            )
-            self.noise = ((high - low) / 2).square().nanmean(-2)
+            self.noise = untransformed(transform, y, variance, X)[1].nanmean(-1, keepdim=True)
 
     def _shaped_noise_covar(
         self, base_shape: torch.Size, *params: Any, noise: Tensor | None = None

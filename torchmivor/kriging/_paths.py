@@ -17,6 +17,7 @@ from torch import Tensor
 
 from torchmivor._support.devices import HOST, block_rows
 from torchmivor.kriging._algebra import Solution, smallest_nugget
+from torchmivor.kriging._data import check_columns
 from torchmivor.kriging._kernels import (
     Correlation,
     Mixture,
@@ -49,10 +50,8 @@ def _spectrum(kernel: Correlation, d: int, count: int, widest: float) -> tuple[T
     if not isinstance(kernel, Radial | ProductMatern32):
         raise NotImplementedError(f"paths cannot be drawn for a {type(kernel).__name__} kernel")
     factors, nu = 1 if isinstance(kernel, Radial) else d, kernel.smoothness
-    size, chance = (
-        d // factors,
-        2 / (factors + 2),
-    )  # more than two stretched at once count for little
+    size = d // factors
+    chance = 2 / (factors + 2)  # more than two stretched at once count for little
 
     def normal(*shape: int) -> Tensor:
         return torch.randn(shape, dtype=torch.float64, device=HOST)
@@ -96,6 +95,7 @@ class _Paths(SamplePath):
 
     def _sum(self, features: Callable[[Tensor], Tensor], X: Tensor) -> Tensor:
         """`... x q x d` points give `sample_shape x ... x q` values, as BoTorch's paths do."""
+        check_columns(X, len(self.lengthscale))
         scaled = X.to(self.lengthscale.dtype) / self.lengthscale
         rows = max(64, block_rows(self.weight.shape[-1] * X.shape[:-2].numel(), X.device))
         blocks = scaled.split(rows, dim=-2)
