@@ -175,3 +175,24 @@ def test_candidates_are_splitmix64_whatever_the_block():
 def test_bad_samples(samples):
     with pytest.raises(ValueError, match="samples must be"):
         voronoi_volumes(rand(5, 2), samples)
+
+
+@pytest.mark.parametrize(
+    ("points", "samples", "error"),
+    [
+        (torch.ones(4, 2).long(), None, TypeError),
+        (torch.ones(4), None, ValueError),
+        (torch.full((4, 2), torch.nan), None, ValueError),
+        (rand(4, 2), [[0.0, 1.0]], TypeError),
+        (rand(4, 2), torch.ones(2), ValueError),
+        (rand(4, 2), torch.ones(1, 3), ValueError),
+        (rand(4, 2), torch.full((1, 2), torch.nan), ValueError),
+    ],
+)
+def test_a_pool_names_its_bad_argument(points, samples, error):
+    with pytest.raises(error, match="^points must" if samples is None else "^samples must"):
+        CandidatePool(points).add(samples)
+
+
+def test_a_pool_without_samples_has_no_cells():
+    assert CandidatePool(rand(4, 2)).volumes().shape == (0,)

@@ -125,3 +125,19 @@ def test_one_flat_point_gives_a_float():
 def test_the_reliability_problems_have_their_known_probabilities(name, published):
     _, weights, fails = problems.get(name)._reference
     assert weights[fails].sum().item() == pytest.approx(published, rel=0.03)
+
+
+def test_accuracy_takes_a_column_and_refuses_what_is_no_class():
+    problem = problems.get("higdon")
+    problem.accuracy(lambda X: X.zero_()[:, 0] > 0)  # must not reach the reference
+    assert problem.accuracy(lambda X: problem(X)[:, None] >= 0) == (1, 1, 0)
+    for classify in (problem, lambda X: problem(X)[:9] >= 0):
+        with pytest.raises(ValueError, match="booleans"):
+            problem.accuracy(classify)
+
+
+def test_points_by_name():
+    problem, point = problems.get("branin"), {"x2": 2.0, "x1": 1.0}
+    assert problem(point) == problem([1.0, 2.0])
+    for table in ([point], {"x1": [1.0], "x2": [2.0]}):
+        assert problem(table).tolist() == [problem(point)]

@@ -6,7 +6,7 @@
 import torch
 from torch import Tensor
 
-from torchmivor.geometry._distances import clear_of_projections
+from torchmivor.geometry._distances import check_shape, clear_of_projections
 from torchmivor.geometry._distances import exact_distances as exact_distances
 from torchmivor.geometry._distances import nearest as nearest
 from torchmivor.geometry._pool import CandidatePool
@@ -25,11 +25,7 @@ def nearest_sample(candidates: Tensor, samples: Tensor) -> tuple[Tensor, Tensor]
     for name, points in (("candidates", candidates), ("samples", samples)):
         if not torch.is_tensor(points) or points.dtype not in (torch.float32, torch.float64):
             raise TypeError(f"{name} must be a float32 or float64 tensor")
-        if points.dim() != 2 or not points.numel() or points.shape[1] != candidates.shape[1]:
-            raise ValueError(
-                f"{name} must be n x d, with n >= 1 and the same d for candidates and samples; "
-                f"got shape {tuple(points.shape)}"
-            )
+        check_shape(name, points, candidates)
         # A finite sum settles it in one quick pass; an infinite one may only have overflowed.
         if not points.sum().isfinite() and not points.isfinite().all():
             raise ValueError(f"{name} must be finite")

@@ -16,6 +16,14 @@ _CPU_KERNELS_FROM_PAIRS = 2**24
 _PRODUCT_BLOCKS = 8  # a matrix product pays for a table this many times the usual block
 
 
+def check_shape(name: str, points: Tensor, candidates: Tensor) -> None:
+    if points.dim() != 2 or not points.numel() or points.shape[1] != candidates.shape[1]:
+        raise ValueError(
+            f"{name} must be n x d, with n >= 1 and the same d for candidates and samples; "
+            f"got shape {tuple(points.shape)}"
+        )
+
+
 def lengths(differences: Tensor) -> Tensor:
     """The one formula that settles near-ties, so that every route breaks them alike."""
     return torch.linalg.vector_norm(differences, dim=-1)

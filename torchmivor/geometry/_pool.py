@@ -15,6 +15,7 @@ from torchmivor._support.devices import (
     upload,
 )
 from torchmivor.geometry._distances import (
+    check_shape,
     clear_of_projections,
     has_cpu_products,
     lengths,
@@ -55,6 +56,9 @@ class CandidatePool:
     """
 
     def __init__(self, points: Tensor) -> None:
+        if not torch.is_tensor(points) or not points.is_floating_point():
+            raise TypeError("points must be a float32 or float64 tensor")
+        check_shape("points", points, points)
         self.points, self._device = points.detach(), points.device
         self.samples = points.new_empty(0, points.shape[1], dtype=torch.float64)
         self.host_samples = torch.empty(0, points.shape[1], dtype=torch.float64, device=HOST)
@@ -62,6 +66,8 @@ class CandidatePool:
             self.distance = points.new_full((len(points),), torch.inf)
             self.owner = torch.zeros_like(self.distance, dtype=torch.int32)
             self._extent = float(torch.maximum(self.points.max(), -self.points.min()))
+            if not math.isfinite(self._extent):
+                raise ValueError("points must be finite")
             on_cpu = self._device.type == "cpu"
             self._squared_norms = lengths(self.points).square_() if on_cpu else None
         self._farthest: _Found | None = None
@@ -75,8 +81,14 @@ class CandidatePool:
         """Add `k x d` samples. Those on the CPU are taken without waiting for a device."""
         if not len(samples) and not self._half_updated:
             return
+        if not torch.is_tensor(samples):
+            raise TypeError("samples must be a tensor")
+        if len(samples):
+            check_shape("samples", samples, self.points)
         first = len(self.host_samples)
         on_host = torch.cat([self.host_samples, samples.detach().to(HOST, torch.float64)])
+        if not on_host[first:].isfinite().all():
+            raise ValueError("samples must be finite")
         if self._half_updated:  # an error or Ctrl-C cut the last call short
             self.distance.fill_(torch.inf)
             self.owner.zero_()
@@ -139,7 +151,7 @@ class CandidatePool:
         """The share of the candidates in each sample's cell, `m`."""
         if self._counts is None:
             self._counts = torch.bincount(self.owner, minlength=len(self.samples))
-        return self._counts.double() / len(self)
+        return self._counts[: len(self.samples)].double() / len(self)  # no samples, no cells
 
     def cell(self, sample: int) -> Tensor:
         """The indices of the candidates in one sample's cell."""

@@ -13,7 +13,7 @@ from torch import Tensor
 from torchmivor._answers.sampling import Aim, distinct, feet
 from torchmivor._domain.designs import tplhd
 from torchmivor._domain.inputs import Distribution
-from torchmivor._domain.space import SPREADS, Space, as_float64, log_widened_ratio, widen
+from torchmivor._domain.space import SPREADS, Space, log_widened_ratio, widen
 from torchmivor._engine.settings import SIGNS
 from torchmivor._support.checks import unknown
 from torchmivor.problems import _analytic, _structures
@@ -52,7 +52,7 @@ class Problem:
         """`n` outputs for `n x d` points; a float for one flat point, as `Study.run` passes."""
         device = X.device if torch.is_tensor(X) else "cpu"
         y = self._function(self._space.check(X, device))
-        return y.item() if as_float64("X", X).dim() < 2 and len(y) == 1 else y
+        return y.item() if len(y) == 1 and _is_flat(X) else y
 
     @cached_property
     def _space(self) -> Space:
@@ -100,13 +100,32 @@ class Problem:
         failure it is 131,072 importance samples. It is computed once.
         """
         X, weights, truth = self._reference
-        wrong = weights * (torch.as_tensor(classify(X)).cpu() != truth)
+        wrong = weights * (_classes(classify(X.clone()), len(X)) != truth)
         class_1, class_2 = weights[truth].sum(), weights[~truth].sum()
         return Accuracy(
             float(1 - wrong[truth].sum() / class_1),
             float(1 - wrong[~truth].sum() / class_2),
             float(wrong.sum() / class_1),
         )
+
+
+def _is_flat(X: Any) -> bool:
+    """Whether one point was given alone, by position or by name, and not as a row of a table."""
+    if isinstance(X, Mapping):
+        return all(np.ndim(value) == 0 for value in X.values())
+    if isinstance(X, list | tuple):
+        return not isinstance(X[0], Mapping) and np.ndim(X[0]) == 0
+    return np.ndim(X) < 2
+
+
+def _classes(answer: Any, n: int) -> Tensor:
+    """`n` booleans. Anything else would broadcast, or count as wrong, in silence."""
+    classes = torch.as_tensor(answer).cpu()
+    if classes.shape not in ((n,), (n, 1), ()):
+        raise ValueError(f"classify must give {n} booleans; got shape {tuple(classes.shape)}")
+    if not ((classes == 0) | (classes == 1)).all():
+        raise ValueError("classify must give booleans, not probabilities or outputs")
+    return classes.flatten().bool()
 
 
 # The mechanical simulators load on first use, because importing their compiler takes a while.
