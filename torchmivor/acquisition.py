@@ -4,7 +4,7 @@
 functions take `b x 1 x d` points and return `b` values to maximise.
 
 Example:
-    >>> from torchmivor import OrdinaryKriging, tplhd
+    >>> from torchmivor import OrdinaryKriging, unfloored_variance, tplhd
     >>> X = tplhd(10, 2)
     >>> model = OrdinaryKriging(X, X.sum(1, keepdim=True)).fit()
     >>> Straddle(model, limit=1.5)(X[:4, None] / 2).shape
@@ -21,7 +21,6 @@ from botorch.acquisition.objective import PosteriorTransform
 from botorch.exceptions import UnsupportedError
 from botorch.models.model import Model
 from botorch.utils.transforms import average_over_ensemble_models, t_batch_mode_transform
-from gpytorch.distributions import MultivariateNormal
 from torch import Tensor
 
 from torchmivor._domain.space import Bounds, as_float64
@@ -30,17 +29,10 @@ from torchmivor._engine.settings import MAX_RUNS, Settings
 from torchmivor._support.checks import finite_number, positive_number, whole_number
 from torchmivor._support.devices import resolve_device
 from torchmivor._surrogate import BoTorchSurrogate
+from torchmivor.kriging import unfloored_variance
 from torchmivor.strategies import Strategy
 
 __all__ = ["ExpectedFeasibility", "Proposer", "Straddle", "U"]
-
-
-def _variance(posterior: Any) -> Any:
-    """Without the absolute floors of GPyTorch (1e-10) and of BoTorch's own helper (1e-12)."""
-    normal = getattr(posterior, "distribution", None)
-    if isinstance(normal, MultivariateNormal) and len(normal.event_shape) == 1:
-        return normal.lazy_covariance_matrix.diagonal(dim1=-2, dim2=-1)[..., None]
-    return posterior.variance
 
 
 class _LevelSetFunction(AnalyticAcquisitionFunction):
@@ -61,7 +53,7 @@ class _LevelSetFunction(AnalyticAcquisitionFunction):
     @average_over_ensemble_models
     def forward(self, X: Tensor) -> Tensor:
         posterior = self.model.posterior(X, posterior_transform=self.posterior_transform)
-        variance = _variance(posterior)
+        variance = unfloored_variance(posterior)
         deviation = variance.clamp_min(torch.finfo(variance.dtype).tiny ** 0.5).sqrt()
         return self._score((posterior.mean - self.limit).abs(), deviation)[..., 0, 0]
 
@@ -126,7 +118,7 @@ class Proposer:
     they mean for `Study`.
 
     Example:
-        >>> from torchmivor import OrdinaryKriging, tplhd
+        >>> from torchmivor import OrdinaryKriging, unfloored_variance, tplhd
         >>> X = tplhd(10, 2)
         >>> Y = X.sum(1, keepdim=True)
         >>> proposer = Proposer(torch.tensor([[0.0, 0.0], [1.0, 1.0]]), limit=1.5)

@@ -241,6 +241,15 @@ def test_proposer_finds_the_boundary_with_a_single_task_gp(strategy):
     assert (train_X[14:].sum(1) - 12).abs().median() < 1.5
 
 
+def test_proposer_chooses_the_same_in_any_units():
+    def chosen(unit):
+        Y = unit * wave(X)
+        proposer = acquisition.Proposer(BOUNDS, limit=unit, strategy="straddle", n_candidates=500)
+        return proposer.propose(SingleTaskGP(X, Y), X, Y)
+
+    assert_close(chosen(1e-6), chosen(1.0))
+
+
 def test_proposer_respects_pending_points_and_changed_data():
     proposer = acquisition.Proposer(BOUNDS, limit=1.0, strategy="straddle", n_candidates=500)
     first = proposer.propose(kriging(), X, wave(X))

@@ -178,6 +178,14 @@ def test_a_broken_strategy_changes_nothing(proposal):
     assert len(study.runs) == 10
 
 
+def test_scores_may_be_a_numpy_array():
+    class Rightmost(Strategy):
+        def propose(self, state):
+            return state.best(state.pool.points[:, 0].numpy(), "right")
+
+    assert ran(11, strategy=Rightmost()).X[-1, 0] > 0.99
+
+
 def test_a_strategy_cannot_repeat_a_run():
     class Stuck(Strategy):
         def propose(self, state):

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchmivor._domain.space import Space
 from torchmivor._support.devices import block_rows
-from torchmivor.kriging import OrdinaryKriging
+from torchmivor.kriging import OrdinaryKriging, unfloored_variance
 
 
 class Surrogate(ABC):
@@ -68,7 +68,8 @@ class BoTorchSurrogate(Surrogate):
             return torch.stack(self._model.predict(X)).double()
         posterior = self._model.posterior(X[:, None])
         # An ensemble, such as a fully Bayesian model, has one mean and variance per member.
-        means, variances = (v.reshape(len(X), -1) for v in (posterior.mean, posterior.variance))
+        means = posterior.mean.reshape(len(X), -1)
+        variances = unfloored_variance(posterior).reshape(len(X), -1)
         return torch.stack([means.mean(1), variances.mean(1) + means.var(1, correction=0)]).double()
 
     def margin(self, y: Tensor) -> Tensor:

@@ -5,6 +5,7 @@ from typing import Any, Self
 
 import torch
 from botorch.acquisition.objective import PosteriorTransform
+from botorch.models.transforms.input import InputTransform
 from botorch.models.transforms.outcome import OutcomeTransform
 from botorch.models.utils import fantasize as fantasizing
 from botorch.posteriors import GPyTorchPosterior
@@ -14,7 +15,7 @@ from gpytorch.distributions import MultivariateNormal
 from linear_operator.operators import DenseLinearOperator
 from torch import Tensor
 
-from torchmivor._domain.space import ToUnitCube
+from torchmivor._domain.space import Space
 from torchmivor._surrogate.covariance import Covariance
 from torchmivor._surrogate.evidence import Evidence
 from torchmivor._surrogate.model import Model
@@ -65,10 +66,16 @@ def _normal(mean: Tensor, covariance: Tensor, scale: Tensor, added: Tensor) -> A
     return AnyScaleNormal(mean, DenseLinearOperator(covariance))
 
 
-class _FromUserUnits(ToUnitCube):
+class ToUnitCube(InputTransform):
+    transform_on_train = transform_on_eval = transform_on_fantasize = True
+
+    def __init__(self, space: Space) -> None:
+        super().__init__()
+        self.space = space
+
     def transform(self, X: Tensor) -> Tensor:
         check_columns(X, len(self.space.inputs))
-        return super().transform(X)
+        return self.space.coordinates(X)
 
 
 class InUserUnits(OutcomeTransform):
@@ -167,7 +174,7 @@ class StudyKriging(OrdinaryKriging):
             kernel=prior.kernel,
             noise=data.noise,
             lengthscale=data.frame.spread / prior.rates[0],
-            input_transform=_FromUserUnits(data.frame.space, None),
+            input_transform=ToUnitCube(data.frame.space),
             outcome_transform=outcome_transform,
         )
         self.other_modes, self.side, self._process = torch.nn.ModuleList(), 1.0, process

@@ -28,6 +28,7 @@ from torchmivor.kriging._kernels import squared_distances as squared_distances
 from torchmivor.kriging._list import KrigingList as KrigingList
 from torchmivor.kriging._model import OrdinaryKriging
 from torchmivor.kriging._modules import AnyScaleNormal as AnyScaleNormal
+from torchmivor.kriging._modules import unfloored_variance as unfloored_variance
 
 # Names imported `as` themselves are for the rest of the package; only this one is public.
 __all__ = ["OrdinaryKriging"]

@@ -81,3 +81,11 @@ class AnyScaleNormal(MultivariateNormal):
     def variance(self) -> Tensor:
         diagonal: Tensor = self.lazy_covariance_matrix.diagonal(dim1=-2, dim2=-1)
         return diagonal.expand(self.batch_shape + self.event_shape)
+
+
+def unfloored_variance(posterior: Any) -> Any:
+    """Without the absolute floors of GPyTorch (1e-10) and of BoTorch's own helper (1e-12)."""
+    normal = getattr(posterior, "distribution", None)
+    if isinstance(normal, MultivariateNormal) and len(normal.event_shape) == 1:
+        return normal.lazy_covariance_matrix.diagonal(dim1=-2, dim2=-1)[..., None]
+    return posterior.variance

@@ -138,6 +138,7 @@ class State:
 
     def best(self, scores: Tensor, step: str) -> Proposal:
         """The allowed candidate with the highest of `N` scores; MIPT if none is allowed."""
+        scores = torch.as_tensor(scores, device=self.pool.points.device)
         if scores.shape != self.pool.distance.shape:
             raise ValueError(
                 f"scores must hold one value for each of the {len(self.pool)} candidates; "

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from botorch.models.transforms.input import InputTransform
 from torch import Tensor
 
 from torchmivor._domain.inputs import Choice, Input, as_input, from_description
@@ -231,17 +230,3 @@ def _read_bounds(bounds: Bounds) -> dict[str, Input]:
             f"a Choice; these bounds need {sum(widths)}"
         )
     return inputs
-
-
-class ToUnitCube(InputTransform):
-    """A space as a BoTorch input transform, followed by a turn of the axes if one is given."""
-
-    transform_on_train = transform_on_eval = transform_on_fantasize = True
-
-    def __init__(self, space: Space, axes: Tensor | None) -> None:
-        super().__init__()
-        self.space, self.axes = space, axes
-
-    def transform(self, X: Tensor) -> Tensor:
-        U = self.space.coordinates(X)
-        return U if self.axes is None else U @ self.axes.to(U)
