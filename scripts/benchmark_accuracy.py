@@ -49,7 +49,7 @@ LARGE = ("rare-damped-oscillator", "turned-bowl50", "hartmann6", "rastrigin", "s
 # These get half the seeds, and the large ones a fifth.
 MINOR = ("higdon", "modified-higdon", "branin", "rare-four-branch", "ellipsoid10", "michalewicz")
 MINOR += ("mass-on-belt", "fatigue", "engineering", "systems")
-MINOR += ("collapsing bowl", "pass-or-fail bowl", "noisy bowl")
+MINOR += ("collapsing bowl", "pass-or-fail bowl")
 # Of the five kernels, those that did best for U and for straddle on other seeds.
 COMPARED = {
     "higdon": ("matern32-product", "matern32-product"),

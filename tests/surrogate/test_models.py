@@ -69,6 +69,30 @@ def test_a_search_gains_and_the_model_passes_through_its_runs(recipe, data):
     np.testing.assert_allclose(y, data.y, atol=2e-3)
 
 
+def test_sums_of_loads_and_of_strengths_stand_in_for_the_products():
+    def margin(X):
+        return X[:, :4].sum(1) * (3 - X[:, 4:].sum(1) / 4) - 4
+
+    study = Study({f"x{i}": (0, 1) for i in range(8)}, limit=0.5, strategy="mipt")
+    X, Q = rand(36, 8), rand(500, 8, seed=1)
+    study.tell(X, margin(X))
+    data, errors = study._dispatcher.analyst.belief().models["y"].data, []
+    for tilted in (False, True):
+        recipe = Recipe("matern52-radial", Floored, trend=True, tilted=tilted)
+        model = Model(recipe, data, {"group": [8.0] * 7})  # no tilt, so only the terms differ
+        errors.append((model.warp.decode(model.process.mean(Q), Q)[0] - margin(Q)).std())
+    assert errors[1] < errors[0] / 2
+
+
+@pytest.mark.parametrize(("change", "leaps"), [(-3.0, [1]), (3.0, []), (-0.2, [])])
+def test_a_remote_run_leaps_only_towards_the_other_class(change, leaps):
+    study, X = Study({"a": (0, 1), "b": (0, 1)}, limit=0, strategy="mipt"), rand(15, 2)
+    study.tell(X, 6 - 4 * X[:, 0] + change * (torch.arange(15) == 0))
+    data = study._dispatcher.analyst.belief().models["y"].data.changed(remote=torch.arange(15) < 1)
+    model = Model(WITH_TREND, data, search(WITH_TREND, data, None, widely=True))
+    assert model.excused_outliers().tolist() == leaps
+
+
 def test_a_process_with_a_trend_against_the_bordered_system(data):
     data = data.changed(remote=data.remote & False)
     model, Q = (

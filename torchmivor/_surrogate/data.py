@@ -2,12 +2,15 @@
 
 import dataclasses
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchmivor._surrogate.frame import Frame
+
+_RIDGE = 0.1  # runs' worth of a slope of 0, for inputs that the runs hardly vary
 
 
 @dataclass(frozen=True)
@@ -45,6 +48,17 @@ class Data:
     @property
     def exact(self) -> Tensor:
         return self.low == self.high
+
+    @cached_property
+    def frame_with_sides(self) -> Frame:
+        """By the slope of a plane through the runs. Those near the reference count most."""
+        margin = self.y - self.reference
+        margin = margin / margin.abs().mean().clamp_min(1e-300)
+        S, weights = self.frame.standardised(self.U), ~self.remote / (1 + margin.square())
+        S = S - weights @ S / weights.sum()
+        ridge = torch.diag(torch.full_like(S[0], _RIDGE))
+        slope = torch.linalg.solve((S.T * weights) @ S + ridge, (weights * margin) @ S)
+        return self.frame.with_sides(slope)
 
     def rows(self, index: Tensor) -> "Data":
         each = ("U", "y", "low", "high", "numbers", "remote")

@@ -1,5 +1,6 @@
 """The coordinates that the models work in, and the terms that a trend may use."""
 
+import copy
 from enum import IntEnum
 
 import numpy as np
@@ -48,7 +49,10 @@ class Frame:
         numeric = torch.tensor(space.numeric_axes, dtype=torch.long, device=HOST)
         paired = self.d if self.d <= _MOST_PAIRED else 0
         first, second = torch.triu_indices(paired, paired, 1, device=HOST)
-        self._tensors = {HOST: (self.centre, self.spread, numeric, first, second, axes, tables)}
+        sides = U.new_empty(0, self.d)
+        self._tensors = {
+            HOST: (self.centre, self.spread, numeric, first, second, axes, tables, sides)
+        }
         linear = np.full(self.d, Group.LINEAR)
         linear[axes.numpy()[np.array(views) == Group.VALUE]] = Group.SKEWED
         others = [*[Group.SQUARE] * len(numeric), *[Group.PRODUCT] * len(first), *views]
@@ -56,6 +60,20 @@ class Frame:
 
     def __deepcopy__(self, memo: object) -> "Frame":
         return self  # it never changes
+
+    def with_sides(self, slope: Tensor) -> "Frame":
+        """If the inputs are too many for all their products, with three that stand in for those.
+
+        They are of two sums: of the inputs that raise the output, and of those that lower it.
+        Loads act together, and so do strengths, which is often most of how the inputs interact.
+        """
+        if self.d <= _MOST_PAIRED:
+            return self
+        sides = torch.nn.functional.normalize(torch.stack([slope, -slope]).clamp_min(0))
+        other = copy.copy(self)
+        other._tensors = {HOST: (*self._tensors[HOST][:-1], sides)}
+        other.groups = np.append(self.groups, [Group.PRODUCT] * 3)
+        return other
 
     def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"_tensors": {HOST: self._tensors[HOST]}}
@@ -75,10 +93,15 @@ class Frame:
 
     def term_rows(self, U: Tensor, S: Tensor) -> list[Tensor]:
         """Each group of terms, with the points as columns here and in the arguments."""
-        *_, numeric, first, second, axes, tables = self._on(U.device)
+        *_, numeric, first, second, axes, tables, sides = self._on(U.device)
         squares = (S.index_select(0, numeric).square() - 1) / 2**0.5
         groups = [S, squares, S.index_select(0, first) * S.index_select(0, second)]
-        return [*groups, _interpolate(tables, U.index_select(0, axes))] if len(axes) else groups
+        if len(axes):
+            groups.append(_interpolate(tables, U.index_select(0, axes)))
+        if len(sides):
+            sums = sides @ S
+            groups += [(sums.square() - 1) / 2**0.5, sums[:1] * sums[1:]]
+        return groups
 
 
 def _interpolate(tables: Tensor, U: Tensor) -> Tensor:

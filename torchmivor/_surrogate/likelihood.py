@@ -91,7 +91,7 @@ class Likelihood:
         self, recipe: Recipe, data: Data, stand_ins: tuple[Array, Array] | None = None
     ) -> None:
         self.recipe, self.data, self.stand_ins = recipe, data, stand_ins
-        frame = data.frame
+        self._frame = frame = recipe.frame(data)
         self._kernel: Any = KERNELS[recipe.kernel]  # every recipe's is radial
         S = frame.standardised(data.U)
         self._S = (S - S.mean(0)).numpy()
@@ -148,7 +148,7 @@ class Likelihood:
         self, blocks: dict[str, Array], t: Array
     ) -> tuple[float, dict[str, Array], Array]:
         """Minus the log likelihood, its gradient by block, and that by target."""
-        frame, n = self.data.frame, len(t)
+        frame, n = self._frame, len(t)
         coordinates = [self._S * rates for rates in length_rates(frame, blocks)]
         if self.recipe.directions:
             turned = self._S @ blocks["directions"].reshape(frame.d, -1)

@@ -15,7 +15,10 @@ from torchmivor._surrogate.recipes import Array, Parameters, Recipe
 from torchmivor.kriging import smallest_nugget
 
 _LEAST_PROBABILITY = 0.01  # so that one run across a jump does not decide between two models
-_LEAP, _STANDS_OUT = 0.35, 4.0  # of the margin that was expected; times the usual miss
+_LEAP, _STANDS_OUT = (
+    0.35,
+    4.0,
+)  # of the margin expected there or at the centre; times the usual miss
 
 
 class Model:
@@ -34,7 +37,7 @@ class Model:
         self.blocks = blocks = recipe.blocks(data, parameters)
         self.warp, self.covariance = (
             recipe.transform(data, blocks),
-            recipe.covariance(data.frame, blocks),
+            recipe.covariance(recipe.frame(data), blocks),
         )
         self.t = targets = self.warp.encode(data.y, data.U)
         slack, restored = torch.zeros_like(targets), data.remote
@@ -100,7 +103,9 @@ class Model:
         missed = (process.sites.slack * process.solution.weights.cpu())[remote]
         if not len(missed):
             return self.data.numbers[remote]
-        large = missed.abs() > _LEAP * (self.t[remote] - missed).abs()
+        # Only a leap towards the other class is a warning. Near the limit any miss would be one.
+        expected, central = self.t[remote] - missed, process.mean(self.data.frame.centre[None])
+        large = -missed * expected.sign() > _LEAP * expected.abs().maximum(central.abs())
         alone = (missed.abs() > _STANDS_OUT * missed.abs().median()) | (len(missed) < 3)
         return self.data.numbers[remote][large & alone]
 

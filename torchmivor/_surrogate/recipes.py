@@ -32,7 +32,8 @@ class Recipe:
     parts: int = 1
     """How many copies of the kernel are summed, each with length scales of its own."""
     tilted: bool = False
-    """Whether the floor of a `Floored` output depends on the inputs."""
+    """Whether the floor of a `Floored` output depends on the inputs. Such a model, of loads
+    against strengths, also has the terms of `Frame.with_sides`."""
 
     def __str__(self) -> str:
         flags = [name for name in ("trend", "ripple", "tilted") if getattr(self, name)]
@@ -40,6 +41,9 @@ class Recipe:
         flags += [f"{self.directions} directions"] * (self.directions > 0)
         flags += [f"{self.parts} parts"] * (self.parts > 1)
         return ", ".join([self.kernel, self.warp.__name__.lower(), *flags])
+
+    def frame(self, data: Data) -> Frame:
+        return data.frame_with_sides if self.tilted else data.frame
 
     def block_sizes(self, data: Data) -> dict[str, int]:
         """Logarithms, but for directions, floor and tilt. An "each" adds to the block before."""
@@ -50,7 +54,7 @@ class Recipe:
             "each length": self.parts * d,
             "directions": self.directions * d,
             "group": self.trend * len(Group),
-            "each term": self.trend * len(data.frame.groups),
+            "each term": self.trend * len(self.frame(data).groups),
             "slack": int(slack),
             "remote": int(data.remote.any()),
             "floor": int(self.warp is Floored),
