@@ -4,7 +4,7 @@
 functions take `b x 1 x d` points and return `b` values to maximise.
 
 Example:
-    >>> from torchmivor import OrdinaryKriging, unfloored_variance, tplhd
+    >>> from torchmivor import OrdinaryKriging, tplhd
     >>> X = tplhd(10, 2)
     >>> model = OrdinaryKriging(X, X.sum(1, keepdim=True)).fit()
     >>> Straddle(model, limit=1.5)(X[:4, None] / 2).shape
@@ -118,7 +118,7 @@ class Proposer:
     they mean for `Study`.
 
     Example:
-        >>> from torchmivor import OrdinaryKriging, unfloored_variance, tplhd
+        >>> from torchmivor import OrdinaryKriging, tplhd
         >>> X = tplhd(10, 2)
         >>> Y = X.sum(1, keepdim=True)
         >>> proposer = Proposer(torch.tensor([[0.0, 0.0], [1.0, 1.0]]), limit=1.5)
