@@ -203,8 +203,8 @@ class Findings:
             )
         if self.dispatcher.settings.noise:
             yield (
-                "The outputs are noisy. The answer is for the outputs without their noise, and "
-                "its interval tends to be too narrow."
+                "The outputs are noisy. The answer is for the outputs without their noise, "
+                "which is taken to be of one size everywhere."
             )
         for fit in self.fits:
             if fit.fault:
