@@ -32,8 +32,14 @@ GATHERS = {"index", "index_select", "gather", "take"}
 SCATTERS = {"index_put_", "index_copy_", "index_add_", "index_fill_", "scatter_"}
 NO_KERNEL = {"empty", "empty_like", "new_empty", "empty_strided", "_unsafe_view", "set_"}
 FROM_DATA = {"tensor", "as_tensor", "asarray", "new_tensor"}
-MAY_MIX = {"copy_", "__getitem__", "__setitem__", "_has_compatible_shallow_copy_type", "__set__"}
-MAY_MIX |= {"__deepcopy__"}
+MAY_MIX = {
+    "copy_",
+    "__getitem__",
+    "__setitem__",
+    "_has_compatible_shallow_copy_type",
+    "__set__",
+    "__deepcopy__",
+}
 
 
 def on_device(value: Any) -> bool:

@@ -57,27 +57,19 @@ class Verdict:
             mass = max(mass, _MATTERS_TO_A_DECISION * min(goal.acceptable, 1 - goal.acceptable))
         return Challenge(self.survey, self._trials, mass or _LEAST_MASS, self._seed)
 
-    @cached_property
-    def _exhausted(self) -> bool:
-        """Whether every point there is has shown its class."""
-        belief = self._belief
-        if belief.evidence.noise or len(belief.U) < belief.space.size:
-            return False
-        return len(belief.U.unique(dim=0)) >= belief.space.size
-
     def estimate(self) -> Estimate:
-        challenged = self._exhausted or self.challenge.passed
+        challenged = self._belief.exact or self.challenge.passed
         shares, (lower, upper) = self._measure.shares, self._interval(challenged=challenged)
         region_error = math.inf
-        if shares.value > 0 and (self._belief.both_classes_seen or self._exhausted):
-            region_error = 0.0 if self._exhausted else self._measure.reading.error / shares.value
+        if shares.value > 0 and (self._belief.both_classes_seen or self._belief.exact):
+            region_error = 0.0 if self._belief.exact else self._measure.reading.error / shares.value
         more = (shares.failing, shares.unknown, shares.parts, challenged)
         return Estimate(shares.value, lower, upper, region_error, *more)
 
     def _interval(self, *, challenged: bool) -> tuple[float, float]:
         belief, shares = self._belief, self._measure.shares
         lower, upper = shares.lower, shares.upper
-        if self._exhausted:
+        if belief.exact:
             return shares.value, shares.value
         if not challenged:
             class_1, class_2 = self.challenge.blind_spots()

@@ -15,7 +15,7 @@ from torchmivor._record.results import Result, succeeded
 
 # How far, in the unit cube, a told point may be from a pending one: in any case, and if each of
 # its coordinates is the asked one with fewer decimals.
-_NEAR, _NEAR_IF_ROUNDED = 1e-3, 0.02
+_NEAR, NEAR_IF_ROUNDED = 1e-3, 0.02
 _SIX_DIGITS = 5.1e-6  # the fewest that Excel's default format keeps in a CSV file
 _SAME = 1e-12  # a workbook keeps 15 digits
 
@@ -153,7 +153,7 @@ def nearest_runs(
         gap[:, columns] *= np.nan_to_num(np.abs(units - unit), nan=1.0)
         same = (np.abs(either - x) <= _SIX_DIGITS * np.abs(either)) | (either.round(6) == x)
         rounded = np.abs(points - x) <= [0.501 * _last_place(value) for value in x]
-        near = unfinished[:, None] & (gap <= np.where(rounded, _NEAR_IF_ROUNDED, _NEAR))
+        near = unfinished[:, None] & (gap <= np.where(rounded, NEAR_IF_ROUNDED, _NEAR))
         fits = free & (same | near).all(-1).any(0) & ~bar
         best = int(np.where(fits, gap.max(1), np.inf).argmin())
         matches.append(runs[best] if fits[best] else None)

@@ -64,6 +64,13 @@ class Belief(Surrogate):
         varied = (output.data.y.min() < output.data.y.max() for output in self.models.values())
         return self.has_failures or any(varied)
 
+    @cached_property
+    def exact(self) -> bool:
+        """Whether every point there is has shown its class, so that nothing rests on a model."""
+        if self.evidence.noise or len(self.U) < self.space.size:
+            return False
+        return len(self.U.unique(dim=0)) >= self.space.size
+
     @property
     def is_pieced(self) -> bool:
         """Whether some output has several modes, or a jump."""

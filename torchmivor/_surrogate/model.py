@@ -15,10 +15,8 @@ from torchmivor._surrogate.recipes import Array, Parameters, Recipe
 from torchmivor.kriging import smallest_nugget
 
 _LEAST_PROBABILITY = 0.01  # so that one run across a jump does not decide between two models
-_LEAP, _STANDS_OUT = (
-    0.35,
-    4.0,
-)  # of the margin expected there or at the centre; times the usual miss
+_LEAP = 0.35  # of the margin that was expected, there or at the centre
+_STANDS_OUT = 4.0  # times the usual miss
 
 
 class Model:

@@ -94,12 +94,9 @@ class Findings:
         fitted, outputs = {fit.output for fit in self.fits}, self.dispatcher.settings.region.outputs
         return [output_name(self.dispatcher, name) for name in outputs if name not in fitted]
 
-    @cached_property
+    @property
     def exact(self) -> bool:
-        """Whether every possible point has shown its class, so that nothing rests on a model."""
-        if self.belief is None or self.dispatcher.settings.noise:
-            return False
-        return len(self.belief.U.unique(dim=0)) >= self.space.size
+        return self.belief is not None and self.belief.exact
 
     @property
     def error(self) -> float:
